@@ -1,0 +1,1 @@
+"""The scikit-learn classifiers, and the default outcome model."""

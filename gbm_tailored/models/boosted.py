@@ -1,0 +1,304 @@
+"""The XGBoost and LightGBM classifiers."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from scipy.optimize import brentq
+from sklearn.utils.validation import check_is_fitted
+
+from .._covariates import Covariates
+from .._recipe import MAX_BINS, ROUNDS, Arms, count_arms, make_recipe
+from .._validation import check_between, check_choice, check_count
+from ..objectives import LightGBMObjective, XGBoostObjective
+from ..rules import Rule
+from . import storage
+from .base import TailoredClassifier, draw_seed
+from .canonical import canonical_rows
+
+_PENALTIES = ("reg_lambda", "cat_l2", "min_child_weight", "min_child_samples", "max_delta_step")
+# The boosters pick between two spellings of one parameter without a word, so ours gives way to the user's.
+_ALIASES = {
+    "learning_rate": ("eta", "shrinkage_rate"),
+    "reg_lambda": ("lambda", "lambda_l2", "l2_regularization"),
+    "min_child_weight": ("min_sum_hessian_in_leaf", "min_sum_hessian_per_leaf", "min_sum_hessian", "min_hessian"),
+    "min_child_samples": ("min_data_in_leaf", "min_data_per_leaf", "min_data", "min_samples_leaf"),
+    "max_delta_step": ("max_tree_output", "max_leaf_output"),
+    "num_leaves": ("num_leaf", "max_leaves", "max_leaf", "max_leaf_nodes"),
+    "max_bin": ("max_bins",),
+    "seed": ("random_state", "random_seed"),
+    "nthread": ("n_jobs", "num_threads", "num_thread", "nthreads"),
+    "force_row_wise": ("force_col_wise",),
+}
+_REFUSED = {
+    **dict.fromkeys(("objective", "objective_type", "application", "app", "loss"), "use rule="),
+    **dict.fromkeys(("n_estimators", "num_boost_round", "num_iterations", "num_trees"), "use n_estimators="),
+    **dict.fromkeys(("scale_pos_weight", "is_unbalance"), "a custom objective ignores it; use sample_weight"),
+    **dict.fromkeys(("early_stopping_rounds", "early_stopping_round"), "there is no validation set"),
+    **dict.fromkeys(("base_score", "linear_tree"), "it conflicts with the start; see fit_intercept"),
+}
+
+
+def thread_count(n_jobs: int | None, cells: int) -> int:
+    """Return the boosters' thread parameter. On small tables threads cost more than they save."""
+    if n_jobs is None:
+        return 1 if cells < 500_000 else 0
+    if not isinstance(n_jobs, (int, np.integer)) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be None or a non-zero integer, got {n_jobs!r}")
+    return int(effective_n_jobs(n_jobs))
+
+
+def base_rate_shift(excess: Callable[[float], float], scale: float) -> float:
+    """Return the change of margin at which `excess`, the weighted sum of ``p - t``, is zero."""
+    width = 1e-3 * scale
+    while excess(-width) > 0 or excess(width) < 0:
+        width *= 8
+    return float(brentq(excess, -width, width, xtol=1e-9 * scale, rtol=1e-6))
+
+
+class _Loader:
+    """`load_model` builds a new model when called on the class, and fills the model that it is called on."""
+
+    def __get__(self, instance: Any, owner: type) -> Callable[[str | os.PathLike[str]], Any]:
+        return partial(storage.load, owner() if instance is None else instance)
+
+
+class BoostedClassifier(TailoredClassifier):
+    """Boosted trees on a scoring rule, with settings scaled to its Hessian and to the data.
+
+    Parameters
+    ----------
+    rule : str or Rule
+    n_estimators : int
+        The number of rounds. There is no early stopping: held-out loss stops too soon for effect estimation.
+    learning_rate, max_depth : optional
+        By default they come from the objective's ``params``.
+    n_jobs : int, optional
+        Threads. By default one on small tables, and all on large ones.
+    random_state : int, optional
+        Matters only with sampling parameters such as ``subsample``, and for the bins of very large tables.
+    booster_params : dict, optional
+        Any other parameter of the booster. It overrides the defaults.
+    fit_intercept : bool
+        Start at the base rate, and after training shift the margins so that the scores average to it.
+    scale_penalties : bool
+        False leaves the booster's stock penalties, which are meant for log-loss.
+
+    Attributes
+    ----------
+    booster_ : the native booster, whose raw margins include `start_`
+    start_ : float
+    rule_, classes_, n_features_in_, feature_names_in_, feature_importances_
+    """
+
+    _objective_type: ClassVar[Any]
+    #: The classifier's name in a saved file.
+    _library: ClassVar[str]
+    booster_: Any
+    start_: float
+
+    def __init__(
+        self,
+        rule: str | Rule = "mse",
+        *,
+        n_estimators: int = ROUNDS,
+        learning_rate: float | None = None,
+        max_depth: int | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        booster_params: dict[str, Any] | None = None,
+        fit_intercept: bool = True,
+        scale_penalties: bool = True,
+    ) -> None:
+        self.rule = rule
+        self.n_estimators = n_estimators
+        self.learning_rate = learning_rate
+        self.max_depth = max_depth
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.booster_params = booster_params
+        self.fit_intercept = fit_intercept
+        self.scale_penalties = scale_penalties
+
+    def _settings(self, rule: Rule, arms: Arms, cells: int) -> tuple[dict[str, Any], float]:
+        """Validate the arguments, and return the booster's parameters and the starting margin."""
+        check_count(self.n_estimators, "n_estimators")
+        check_choice(self.fit_intercept, (True, False), "fit_intercept")
+        check_choice(self.scale_penalties, (True, False), "scale_penalties")
+        recipe = make_recipe(rule, arms)
+        if self.learning_rate is not None:
+            recipe = replace(recipe, learning_rate=check_between(self.learning_rate, 0, np.inf, "learning_rate"))
+        if self.max_depth is not None:
+            recipe = replace(recipe, depth=check_count(self.max_depth, "max_depth"))
+        if not self.fit_intercept:
+            recipe = replace(recipe, start=0.0)
+        params = self._objective_type(rule)._params(recipe) | self._extra_params(recipe.depth)
+        params |= {"max_bin": MAX_BINS, "nthread": thread_count(self.n_jobs, cells)}
+        params["seed"] = 0 if self.random_state is None else draw_seed(self.random_state)
+
+        given = {} if self.booster_params is None else self.booster_params
+        if not isinstance(given, dict):
+            raise ValueError(f"booster_params must be a dict, got {type(given).__name__}")
+        for key in given.keys() & _REFUSED.keys():
+            raise ValueError(f"booster_params cannot set {key!r}: {_REFUSED[key]}")
+        replaced = {key for key, aliases in _ALIASES.items() if given.keys() & set(aliases)}
+        replaced.update(() if self.scale_penalties else _PENALTIES)
+        return {key: value for key, value in params.items() if key not in replaced} | given, recipe.start
+
+    def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
+        params, start = self._settings(rule, count_arms(t, w), data.values.size)
+        data, t, w = canonical_rows(data, t, w)
+        self.booster_, z = self._train(rule, params, start, data, t, None if (w == 1).all() else w)
+        if self.fit_intercept:
+            start += base_rate_shift(lambda c: w @ (rule.inverse_link(z + c) - t), float(rule.weight(0.5)))
+        self._set_start(start)
+        self.start_ = start
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """Each column's share of the total gain."""
+        check_is_fitted(self, "rule_")
+        gains = self._gains()
+        return gains / gains.sum() if gains.any() else gains
+
+    def save_model(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one JSON file, atomically. `load_model` reads it back."""
+        check_is_fitted(self, "rule_")
+        storage.save(self, path)
+
+    load_model = _Loader()
+
+    def _extra_params(self, depth: int) -> dict[str, Any]:
+        return {}
+
+    def _train(
+        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
+    ) -> tuple[Any, np.ndarray]:
+        """Return the booster and its margins on the training rows."""
+        raise NotImplementedError
+
+    def _set_start(self, start: float) -> None:
+        raise NotImplementedError
+
+    def _gains(self) -> np.ndarray:
+        raise NotImplementedError
+
+
+def feature_types(width: int, categorical: Any) -> list[str]:
+    return ["c" if j in categorical else "q" for j in range(width)]
+
+
+class TailoredXGBClassifier(BoostedClassifier):
+    __doc__ = BoostedClassifier.__doc__
+    _objective_type, _library = XGBoostObjective, "xgboost"
+
+    def _train(
+        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
+    ) -> tuple[Any, np.ndarray]:
+        import xgboost
+
+        types = feature_types(data.shape[1], data.schema.categories)
+        layout = {"feature_types": types, "enable_categorical": True, "nthread": params.get("nthread")}
+        if params.get("tree_method", "hist") not in ("hist", "auto") or params.get("booster") == "gblinear":
+            matrix = xgboost.DMatrix(data.values, t, weight=w, **layout)
+        else:
+            binned = partial(xgboost.QuantileDMatrix, max_bin=params["max_bin"], **layout)
+            whole = data.parent
+            cuts = None if whole is None else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.values))
+            matrix = binned(data.values, t, weight=w, ref=cuts)
+        objective = XGBoostObjective(rule)
+        booster = xgboost.Booster(params, [matrix])  # xgboost.train would drop the margins that it has cached
+        for step in range(self.n_estimators):
+            booster.update(matrix, step, objective)
+        margins = booster.predict(matrix, output_margin=True).astype(float)
+        objective.stamp(booster)
+        return booster.copy(), margins
+
+    def _set_start(self, start: float) -> None:
+        self.booster_.set_param("base_score", start)
+
+    def _margins(self, data: Covariates) -> np.ndarray:
+        import xgboost
+
+        types, threads = feature_types(data.shape[1], data.schema.categories), thread_count(self.n_jobs, data.values.size)
+        matrix = xgboost.DMatrix(data.values, feature_types=types, enable_categorical=True, nthread=threads)
+        return self.booster_.predict(matrix, output_margin=True)
+
+    def _gains(self) -> np.ndarray:
+        gains = self.booster_.get_score(importance_type="total_gain")
+        return np.array([gains.get(f"f{j}", 0.0) for j in range(self.n_features_in_)])
+
+    def _booster_text(self) -> str:
+        return bytes(self.booster_.save_raw("json")).decode()
+
+    @staticmethod
+    def _booster_from_text(text: str) -> Any:
+        import xgboost
+
+        return xgboost.Booster(model_file=bytearray(text.encode()))
+
+
+#: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split.
+LIGHTGBM_BASICS = {"deterministic": True, "force_row_wise": True, "min_data_in_bin": 1, "min_data_per_group": 10}
+
+
+def lightgbm_subset(whole: Any, rows: np.ndarray, label: np.ndarray, w: Any, start: np.ndarray) -> Any:
+    """Return rows of a binned data set, ascending, with their own labels, weights and starting margins."""
+    subset = whole.subset(rows.tolist()).construct()
+    return subset.set_label(label).set_weight(w).set_init_score(start)
+
+
+class TailoredLGBMClassifier(BoostedClassifier):
+    __doc__ = BoostedClassifier.__doc__
+    _objective_type, _library = LightGBMObjective, "lightgbm"
+
+    def _extra_params(self, depth: int) -> dict[str, Any]:
+        return LIGHTGBM_BASICS | {"num_leaves": 2 ** min(depth, 12)}
+
+    def _train(
+        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
+    ) -> tuple[Any, np.ndarray]:
+        import lightgbm
+
+        table = partial(lightgbm.Dataset, categorical_feature=list(data.schema.categories), params=params | {"objective": "none"})
+        starts, whole, margins = np.full(len(t), start), data.parent, []
+
+        def keep_margins(z: np.ndarray, _: Any) -> list[Any]:
+            margins.append(z.copy())
+            return []
+
+        try:
+            if whole is None or data.rows is None:
+                dataset = table(data.values, t, weight=w, init_score=starts)
+            else:
+                binned = whole.shared(("lgb", repr(self.booster_params)), lambda: table(whole.values).construct())
+                dataset = lightgbm_subset(binned, data.rows, t, w, starts)
+            booster = lightgbm.train(params, dataset, self.n_estimators, keep_training_booster=True)
+        except lightgbm.basic.LightGBMError as error:
+            raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
+        booster.eval_train(keep_margins)
+        return self._booster_from_text(booster.model_to_string()), margins[0]
+
+    def _set_start(self, start: float) -> None:
+        LightGBMObjective.add_start(self.booster_, start)
+
+    def _margins(self, data: Covariates) -> np.ndarray:
+        return self.booster_.predict(data.values, raw_score=True, num_threads=thread_count(self.n_jobs, 10 * data.values.size))
+
+    def _gains(self) -> np.ndarray:
+        return self.booster_.feature_importance("gain")
+
+    def _booster_text(self) -> str:
+        return self.booster_.model_to_string()
+
+    @staticmethod
+    def _booster_from_text(text: str) -> Any:
+        import lightgbm
+
+        return lightgbm.Booster(model_str=text)
