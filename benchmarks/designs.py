@@ -177,3 +177,15 @@ def all_designs(data_dir: Path | None) -> dict[str, Design]:
                 )
             )
     return {design.name: design for design in designs}
+
+
+def jobs(data_dir: Path, split: int) -> Draw:
+    """The training rows of one of the ten standard splits of Jobs (LaLonde, 1986; Shalit et al., 2017).
+
+    The outcome is real. The only ground truth is the ATT of the randomised rows, so it stands for every effect.
+    """
+    table = pd.read_csv(data_dir / "jobs" / "jobs.csv")
+    control, treated = table[table.e == 1].groupby("t").y.mean()
+    table = table[pd.read_csv(data_dir / "jobs" / "test_rows.csv")[f"split_{split + 1}"] == 0]
+    X = table.drop(columns=["t", "y", "e"]).to_numpy()
+    return Draw(X, table.t.to_numpy(int), table.y.to_numpy(), np.full(len(X), treated - control), None)

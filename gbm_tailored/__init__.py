@@ -1,5 +1,8 @@
 """Propensity scores and treatment effects from a loss that matches the IPW error (Plaud et al., 2026)."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from ._analysis import OverlapWarning
 from .cross_fitting import cross_fit_propensity
 from .diagnostics import diagnose
@@ -7,6 +10,8 @@ from .effect import estimate_effect
 from .estimators import Estimate, aipw, hajek, ipw
 from .models.base import rule_scorer
 from .models.boosted import TailoredLGBMClassifier, TailoredXGBClassifier
+from .models.linear import TailoredLogisticRegression
+from .models.mlp import TailoredMLPClassifier
 from .objectives import LightGBMObjective, RawMarginWarning, XGBoostObjective
 from .result import EffectResult
 from .rules import Rule, get_rule, make_rule
@@ -21,6 +26,8 @@ __all__ = [
     "RawMarginWarning",
     "Rule",
     "TailoredLGBMClassifier",
+    "TailoredLogisticRegression",
+    "TailoredMLPClassifier",
     "TailoredXGBClassifier",
     "XGBoostObjective",
     "aipw",
@@ -33,3 +40,10 @@ __all__ = [
     "make_rule",
     "rule_scorer",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the two modules that need an extra on first use."""
+    if name in ("dask", "torch"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

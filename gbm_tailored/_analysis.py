@@ -11,21 +11,26 @@ import numpy as np
 
 from ._folds import ARM_NAMES
 from ._sample import Rows, Sample
-from ._validation import ESTIMANDS, check_between, check_choice
+from ._validation import ESTIMANDS, check_between, check_choice, check_scores, check_vector
 from .diagnostics import POOR_OVERLAP_SHARE, diagnose_sample, scarce_share
 from .estimators import METHODS, Estimate, estimate, pool
-from .models.boosted import BoostedClassifier, TailoredLGBMClassifier
+from .models.boosted import BoostedClassifier
 from .recalibration import CannotBalanceError, recalibrate
 from .result import EffectResult
+from .rules.base import BELOW_ONE
 
 
 class OverlapWarning(UserWarning):
     """The arms differ too much for the estimate and its interval to be trusted."""
 
 
-def default_propensity_model(estimand: str, n_jobs: int | None = None) -> BoostedClassifier:
+def default_rule(estimand: str) -> str:
     """The rules derived for the ATT and the ATC are their defaults: see docs/accuracy.md."""
-    return TailoredLGBMClassifier(rule="mse" if estimand == "ate" else estimand, n_jobs=n_jobs)
+    return estimand if estimand in ("att", "atc") else "mse"
+
+
+def describe_scores(model: Any) -> str:
+    return "known" if model is None else " ".join(repr(model).split())
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,13 @@ class Options:
     @property
     def bound(self) -> float | None:
         return self.clip or self.trim
+
+    def check_scores(self, values: Any, name: str) -> np.ndarray:
+        """Validate scores. Exactly 0 and 1 pass only if they are about to be clipped or trimmed."""
+        if self.bound:
+            scores = check_vector(values, name)
+            values = np.where(scores == 0, 1 - BELOW_ONE, np.where(scores == 1, BELOW_ONE, scores))
+        return check_scores(values, name)
 
 
 @dataclass(frozen=True)

@@ -129,11 +129,8 @@ def check_text(name: Any, levels: set[str], rows: int) -> None:
             f"convert it to numbers, {escape}"
         )
     if len(levels) > max(20, rows / 2):
-        raise id_error(name, len(levels), rows)
+        raise id_error(name, str(len(levels)), rows, f"leave it out, {escape}")
 
 
-def id_error(name: Any, distinct: int, rows: int) -> ValueError:
-    return ValueError(
-        f"column {name!r} of X looks like an ID: {distinct} distinct texts in {rows} rows; "
-        "leave it out, or give it a categorical dtype if these are categories"
-    )
+def id_error(name: Any, distinct: str, rows: int, remedy: str) -> ValueError:
+    return ValueError(f"column {name!r} of X looks like an ID: {distinct} distinct values in {rows} rows; {remedy}")

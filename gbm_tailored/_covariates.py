@@ -129,7 +129,7 @@ def _read(X: Any) -> tuple[list[Any] | None, Any]:
     return None, [read_array(j, column) for j, column in enumerate(dense(X).T)]
 
 
-def _find_missing(values: Any, names: list[Any] | None) -> list[int]:
+def find_missing(values: Any, names: list[Any] | None) -> list[int]:
     """Return the columns that hold NaN, after refusing values that a booster's float32 cannot hold."""
     cells = values.data if sparse.issparse(values) else values
     if cells.size == 0 or -_FLOAT32_MAX <= cells.min() <= cells.max() <= _FLOAT32_MAX:
@@ -170,7 +170,7 @@ def _numbers(column: Column) -> np.ndarray:
     return as_read.values
 
 
-def _stack(columns: list[Column], categories: dict[int, list[Any]]) -> np.ndarray:
+def stack_columns(columns: list[Column], categories: dict[int, list[Any]]) -> np.ndarray:
     values = np.empty((len(columns[0].values), len(columns)))
     for j, column in enumerate(columns):
         values[:, j] = _codes(column, categories[j]) if j in categories else _numbers(column)
@@ -199,10 +199,10 @@ def learn(X: Any) -> Covariates:
                     check_text(column.name, levels, len(column.values))
                 if levels:
                     categories[j] = sorted_levels(levels)
-        values = _stack(values, categories)
+        values = stack_columns(values, categories)
     stays_sparse = sparse.issparse(values) and values.shape[0] * values.shape[1] > DENSE_CELLS
     values = _canonical(values) if stays_sparse else dense(values)
-    schema = Schema(values.shape[1], names, categories, _find_missing(values, names), stays_sparse)
+    schema = Schema(values.shape[1], names, categories, find_missing(values, names), stays_sparse)
     return Covariates(values, schema)
 
 
@@ -224,8 +224,8 @@ def encode(X: Any, schema: Schema, owner: str) -> Iterator[Covariates]:
     if schema.categories and not isinstance(values, list):
         values = [read_array(j, column) for j, column in enumerate(dense(values).T)]
     if isinstance(values, list):
-        values = _stack(values, schema.categories)
-    _find_missing(values, names)
+        values = stack_columns(values, schema.categories)
+    find_missing(values, names)
     if schema.sparse:
         yield Covariates(_canonical(values), schema)
     elif sparse.issparse(values):
@@ -233,25 +233,3 @@ def encode(X: Any, schema: Schema, owner: str) -> Iterator[Covariates]:
             yield Covariates(values[block].toarray(), schema)
     else:
         yield Covariates(values, schema)
-
-
-def differing_columns(data: Covariates, t: np.ndarray, y: np.ndarray | None) -> np.ndarray:
-    """Mark the columns that are not a copy of the treatment (in any coding), and not a copy of the outcome."""
-    differs = np.ones((2, data.shape[1]), dtype=bool)
-    head = dense(data.values[:20])
-    codes = dense(data.values[[t.argmin(), t.argmax()]])
-    for j in np.flatnonzero((head == codes[t[:20]]).all(axis=0) & (codes[0] != codes[1])):
-        differs[0, j] = (dense(data.values[:, [j]])[:, 0] != codes[t, j]).any()
-    if y is not None and np.ptp(y) > 0:
-        y = y.astype(head.dtype)
-        for j in np.flatnonzero((head == y[:20, None]).all(axis=0)):
-            differs[1, j] = (dense(data.values[:, [j]])[:, 0] != y).any()
-    return differs
-
-
-def check_no_copies(differs: np.ndarray, schema: Schema) -> None:
-    for role, j in np.argwhere(~differs)[:1]:
-        raise ValueError(
-            f"column {int(j) if schema.names is None else schema.names[j]!r} of X is a copy of the "
-            f"{('treatment', 'outcome')[role]}, which must not be among the covariates; leave it out"
-        )

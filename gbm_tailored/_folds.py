@@ -21,6 +21,12 @@ def check_arm_sizes(sizes: Iterable[int], folds: int) -> None:
             raise ValueError(f"too few rows in the {name} arm for folds={folds}: it has {size}; use fewer folds")
 
 
+def check_training_arms(weights: Iterable[float], fold: int) -> None:
+    for name, weight in zip(ARM_NAMES, weights, strict=True):
+        if weight == 0:
+            raise ValueError(f"too few rows in the {name} arm for these folds: fold {fold} trains on none")
+
+
 def _split(count: int, t: np.ndarray, groups: np.ndarray | None, seed: int) -> Iterable[Any]:
     check_arm_sizes(np.bincount(t), count)
     if groups is None:
@@ -65,9 +71,7 @@ def make_folds(folds: Any, X: Any, t: np.ndarray, w: np.ndarray, groups: np.ndar
         if np.isin(units[test], units[train], kind="table").any():
             what = "rows" if groups is None else "rows or groups"
             raise ValueError(f"folds: fold {number} has {what} in both its training and its test part")
-        for name, weight in zip(ARM_NAMES, np.bincount(t[train], w[train], 2), strict=True):
-            if weight == 0:
-                raise ValueError(f"too few rows in the {name} arm for these folds: fold {number} trains on none")
+        check_training_arms(np.bincount(t[train], w[train], 2), number)
         times_tested += np.bincount(test, minlength=len(t))
         if test.size:
             checked.append((train, test))

@@ -26,7 +26,7 @@ MSE_CAP64, BIAS_CAP64, LOG_CAP64 = 1e200, 1e150, 700.0
 MSE_START = (2.191426, -6.02083, 5.899062, -2.830573, 0.7709832, 0.04159147, 0.1152296, 0.3333013)
 
 # A tabulated inverse link has 2**TABLE_BITS cubic pieces for each doubling of 1 + |z|/scale.
-TABLE_BITS = 8
+TABLE_BITS = 9
 
 # Of the fast-math flags only FMA contraction is safe: the others let LLVM drop the NaN checks.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}

@@ -6,7 +6,11 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ._columns import as_frame, check_names
+from ._covariates import Schema, dense
+from ._sample import Rows, Sample
 from ._validation import listing
 
 
@@ -59,3 +63,43 @@ def resolve(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, di
     positions = [columns.index(name) for name in choose_covariates(columns, named, covariates)]
     found = {role: frame.get_column(name).to_numpy() for role, name in named.items()}
     return frame[:, positions].to_native(), arguments | found
+
+
+def _copy_evidence(rows: Rows) -> np.ndarray:
+    """Return, for each column, its value in each arm and whether it equals the outcome, as a range.
+
+    The shape is (2, 3, columns): lows, then highs. A block without rows, or without an arm, gives infinities.
+    """
+    values, t = rows.X.values, rows.t
+    ranges = np.empty((2, 3, values.shape[1]))
+    ranges[0], ranges[1] = np.inf, -np.inf
+
+    def widen(where: Any, columns: Any) -> None:
+        block = dense(values[where][:, columns] if isinstance(columns, slice) else values[:, columns])
+        same = block == rows.y[where, None].astype(block.dtype) if len(rows.y) else np.zeros(block.shape)
+        for k, part in enumerate((block[t[where] == 0], block[t[where] == 1], same.astype(float))):
+            ranges[:, k, columns] = part.min(axis=0, initial=np.inf), part.max(axis=0, initial=-np.inf)
+
+    # A few rows of each arm clear nearly all columns, and only the suspects are read in full.
+    extremes = [rows.y.argmin(), rows.y.argmax()] if len(rows.y) else t[:0]
+    widen(np.r_[np.flatnonzero(t == 0)[:20], np.flatnonzero(t == 1)[:20], extremes], slice(None))
+    low, high = ranges
+    suspects = ((high[0] <= low[0]) & (high[1] <= low[1])) | (low[2] == 1)
+    if rows.X.schema.sparse:  # Most sparse columns look constant in a few rows.
+        suspects &= (low[0] != low[1]) | (low[2] == 1)
+    if suspects.any():
+        widen(slice(None), np.flatnonzero(suspects))
+    return ranges
+
+
+def check_no_copies(sample: Sample, schema: Schema) -> None:
+    """Refuse a covariate that is the outcome, or the treatment in any coding."""
+    ranges = np.array(sample.each(_copy_evidence))
+    low, high = ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
+    varies = high[:2].max(axis=0) > low[:2].min(axis=0)
+    for role, copies in (("treatment", (low[:2] == high[:2]).all(axis=0)), ("outcome", low[2] == 1)):
+        for j in np.flatnonzero(copies & varies)[:1]:
+            raise ValueError(
+                f"column {int(j) if schema.names is None else schema.names[j]!r} of X is a copy of the {role}, "
+                "which must not be among the covariates; leave it out"
+            )

@@ -25,6 +25,13 @@ class Rows:
     X: Any = None
     #: The position of the block's first row in the whole table.
     offset: int = 0
+    #: On a cluster, the fold in which each row is held out.
+    fold: Any = None
+
+    def __sizeof__(self) -> int:
+        """Tell Dask how costly the block is to move."""
+        arrays = (self.t, self.y, self.p, self.w, self.mu0, self.mu1, getattr(self.X, "values", self.X))
+        return sum(getattr(array, "nbytes", 0) for array in arrays)
 
     def target(self, estimand: str) -> np.ndarray:
         """Return each row's weight in the population that the estimand averages over."""

@@ -14,9 +14,10 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 from tqdm.auto import tqdm
 
 from ._columns import as_frame
-from ._covariates import Covariates, check_no_copies, differing_columns, learn
+from ._covariates import Covariates, learn
 from ._folds import Folds, make_folds
-from ._sample import Rows
+from ._roles import check_no_copies
+from ._sample import Rows, Sample
 from ._validation import (
     check_aligned,
     check_arm_weights,
@@ -29,12 +30,14 @@ from .models.base import TailoredClassifier, draw_seed
 from .models.boosted import TailoredLGBMClassifier
 from .objectives import LightGBMObjective, XGBoostObjective
 
+#: Seconds before a progress bar appears.
+PROGRESS_DELAY = 1.0
 _READ_FRAMES = (ColumnTransformer, FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder)
 
 
 def progress_bar(total: int, progress: bool) -> Any:
-    """Return a bar that appears on a terminal, once a run has lasted a second."""
-    return tqdm(total=total, desc="cross-fitting", unit="fit", delay=1, leave=False, disable=None if progress else True)
+    """Return a bar that appears only on a terminal."""
+    return tqdm(total=total, desc="cross-fitting", unit="fit", delay=PROGRESS_DELAY, leave=False, disable=None if progress else True)
 
 
 def relative_weights(sample_weight: ArrayLike | None, t: np.ndarray, name: str = "sample_weight") -> np.ndarray:
@@ -171,10 +174,10 @@ def cross_fit_propensity(
     data = learn(X)
     check_aligned({"X": X, "treatment t": t, "sample_weight": sample_weight, "groups": groups})
     labels, seed = check_treatment(t, treated), draw_seed(random_state)
-    check_no_copies(differing_columns(data, labels, None), data.schema)
     w = relative_weights(sample_weight, labels)
+    table = Rows(labels, np.empty(0), np.empty(0), w, X=data)
+    check_no_copies(Sample(table), data.schema)
     splits = make_folds(folds, data.values, labels, w, check_groups(groups), seed)
     with progress_bar(len(splits), progress) as bar:
-        table = Rows(labels, np.empty(0), np.empty(0), w, X=data)
         scores = cross_fit_scores(model, X, table, splits, seed, bar.update)
     return check_scores(scores, "the prediction of model")

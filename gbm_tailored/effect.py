@@ -7,32 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ._analysis import Options, analyse, conclude, default_propensity_model
-from ._covariates import check_no_copies, differing_columns, learn
+from ._analysis import Options, analyse, conclude, default_rule, describe_scores
+from ._covariates import learn
 from ._folds import make_folds
-from ._roles import describe, resolve
+from ._roles import check_no_copies, describe, resolve
 from ._sample import Rows, Sample
 from ._validation import (
     check_aligned,
     check_count,
     check_groups,
-    check_scores,
     check_treatment,
     check_vector,
 )
 from .cross_fitting import check_model, cross_fit_outcomes, cross_fit_scores, progress_bar, relative_weights
 from .models.base import draw_seed
+from .models.boosted import TailoredLGBMClassifier
 from .models.outcome import cross_fit_default_outcomes
 from .result import EffectResult
 from .rules.base import BELOW_ONE
-
-
-def _usable_scores(values: Any, name: str, options: Options) -> np.ndarray:
-    """Validate scores. Exactly 0 and 1 pass only if they are about to be clipped or trimmed."""
-    if options.bound:
-        scores = check_vector(values, name)
-        values = np.where(scores == 0, 1 - BELOW_ONE, np.where(scores == 1, BELOW_ONE, scores))
-    return check_scores(values, name)
 
 
 def _mean_of(blocks: list[Rows], field: str) -> np.ndarray:
@@ -112,7 +104,7 @@ def estimate_effect(
     if propensity is not None and propensity_model is not None:
         raise ValueError("give known scores in propensity, or a propensity_model, not both")
     if propensity is None and propensity_model is None:
-        propensity_model = default_propensity_model(estimand, n_jobs)
+        propensity_model = TailoredLGBMClassifier(default_rule(estimand), n_jobs=n_jobs)
     options = Options.checked(estimand, recalibrate, clip, trim, propensity_model)
     if propensity is None:
         check_model(propensity_model, "propensity_model", "predict_proba")
@@ -130,10 +122,10 @@ def estimate_effect(
     y = check_vector(given["outcome"], names["outcome"])
     w = relative_weights(given["sample_weight"], t, names["sample_weight"])
     rows = Rows(t, y, np.empty(0), w, groups=check_groups(given["groups"], names["groups"]), X=data)
-    check_no_copies(differing_columns(data, t, y), data.schema)
+    check_no_copies(Sample(rows), data.schema)
     if propensity is not None:
         known = np.full(len(t), propensity) if isinstance(propensity, (float, np.floating)) else given["propensity"]
-        scores = _usable_scores(known, names["propensity"], options)
+        scores = options.check_scores(known, names["propensity"])
 
     first_seed = draw_seed(random_state)
     seeds = [first_seed, *np.random.default_rng(first_seed).integers(2**31 - 1, size=repeats - 1).tolist()]
@@ -143,7 +135,7 @@ def estimate_effect(
         for seed, pairs in zip(seeds, partitions, strict=True):
             if propensity is None:
                 scores = cross_fit_scores(propensity_model, X, rows, pairs, seed, bar.update)
-                scores = _usable_scores(scores, "the prediction of propensity_model (see clip=)", options)
+                scores = options.check_scores(scores, "the prediction of propensity_model (see clip=)")
             if outcome_model is None:
                 mu0, mu1 = cross_fit_default_outcomes(rows, pairs, n_jobs, bar.update)
             else:
@@ -168,5 +160,5 @@ def estimate_effect(
         weights=np.add(*shown.arm_weights(estimand)),
         fold=fold,
         n_folds=len(partitions[0]),
-        score_source="known" if propensity is not None else " ".join(repr(propensity_model).split()),
+        score_source=describe_scores(propensity_model),
     )

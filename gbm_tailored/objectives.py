@@ -43,12 +43,15 @@ class _Metric:
         t, z, w = _unpack(first, second, sample_weight)
         check_aligned({"treatment label": t, "margin": z, "sample_weight": w})
         losses = self._rule.margin_loss(np.ravel(t), np.ravel(z))
-        value = 0.0  # A Dask worker may hold no row of a validation set.
-        if losses.size:
-            w = np.ones(losses.size) if w is None else check_weights(w)
-            if not w.any():
-                raise ValueError("sample_weight is zero for all rows, so the metric is undefined")
-            value = float(w @ losses / w.sum())
+        w = np.ones(losses.size) if w is None or not losses.size else check_weights(w)
+        sums = np.array([w @ losses, w.sum()])
+        collective = None if self._for_lightgbm else sys.modules.get("xgboost.collective")
+        if collective is not None and collective.is_distributed():
+            # XGBoost would average the workers' means, whatever their sizes.
+            sums = collective.allreduce(sums, collective.Op.SUM)
+        if sums[1] == 0:
+            raise ValueError("the metric is undefined: the data set is empty, or sample_weight is zero for all rows")
+        value = float(sums[0] / sums[1])
         if self._for_lightgbm:
             return self.__name__, value, False
         return (self.__name__, value) if hasattr(second, "get_label") else value

@@ -13,7 +13,7 @@ from joblib import effective_n_jobs
 from scipy.optimize import brentq
 from sklearn.utils.validation import check_is_fitted
 
-from .._covariates import Covariates
+from .._covariates import Covariates, Schema
 from .._recipe import MAX_BINS, ROUNDS, Arms, count_arms, make_recipe
 from .._validation import check_between, check_choice, check_count
 from ..objectives import LightGBMObjective, XGBoostObjective
@@ -194,6 +194,13 @@ def feature_types(width: int, categorical: Any) -> list[str]:
     return ["c" if j in categorical else "q" for j in range(width)]
 
 
+def xgboost_margins(booster: Any, values: Any, schema: Schema, threads: int, base_margin: Any = None) -> np.ndarray:
+    import xgboost
+
+    layout = {"feature_types": feature_types(values.shape[1], schema.categories), "enable_categorical": True}
+    return booster.predict(xgboost.DMatrix(values, base_margin=base_margin, nthread=threads, **layout), output_margin=True)
+
+
 class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
@@ -224,11 +231,7 @@ class TailoredXGBClassifier(BoostedClassifier):
         self.booster_.set_param("base_score", start)
 
     def _margins(self, data: Covariates) -> np.ndarray:
-        import xgboost
-
-        types, threads = feature_types(data.shape[1], data.schema.categories), thread_count(self.n_jobs, data.values.size)
-        matrix = xgboost.DMatrix(data.values, feature_types=types, enable_categorical=True, nthread=threads)
-        return self.booster_.predict(matrix, output_margin=True)
+        return xgboost_margins(self.booster_, data.values, data.schema, thread_count(self.n_jobs, data.values.size))
 
     def _gains(self) -> np.ndarray:
         gains = self.booster_.get_score(importance_type="total_gain")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -154,12 +155,9 @@ def with_treatment(values: Any, t: Any) -> Any:
     return sparse.hstack([values, column], format="csr") if sparse.issparse(values) else np.hstack([values, column])
 
 
-def predict_outcomes(
-    booster: Any, scale: OutcomeScale, values: Any, starts: np.ndarray, **predict_args: Any
-) -> np.ndarray:
-    """Return the predicted outcomes without and with treatment, shape (2, n)."""
-    trees = [booster.predict(with_treatment(values, arm), raw_score=True, **predict_args) for arm in (0, 1)]
-    return scale.outcome(starts + trees)
+def predict_outcomes(trees: Callable[[Any], Any], scale: OutcomeScale, values: Any, starts: np.ndarray) -> np.ndarray:
+    """Return the predicted outcomes without and with treatment, shape (2, n). `trees` gives raw margins."""
+    return scale.outcome(starts + [trees(with_treatment(values, arm)) for arm in (0, 1)])
 
 
 def cross_fit_default_outcomes(
@@ -194,6 +192,6 @@ def cross_fit_default_outcomes(
 
     outcomes, options = np.empty((2, len(t))), {"num_iteration": int(np.argmin(losses)) + 1, "num_threads": threads}
     for (_, test), booster, starts in zip(folds, boosters, held_out_starts, strict=True):
-        outcomes[:, test] = predict_outcomes(booster, scale, data.values[test], starts, **options)
+        outcomes[:, test] = predict_outcomes(partial(booster.predict, raw_score=True, **options), scale, data.values[test], starts)
         tick()
     return outcomes

@@ -55,7 +55,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError):
-        if FORMAT.encode() in content[:100]:
+        if content.startswith(b"{") and FORMAT.encode() in content[:100]:
             raise ValueError(f"{name} is truncated or damaged: it is not complete JSON") from None
         raise ValueError(f"{name} is not a gbm_tailored model file, or is truncated") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:

@@ -48,6 +48,8 @@ class Rule(ABC):
     name: str
     #: Beyond these margins the score stays at its floor, and the loss goes on as a straight line.
     margin_range: tuple[float, float]
+    #: The same for float32 arithmetic.
+    margin_range32: tuple[float, float]
 
     def link(self, p: ArrayLike) -> np.ndarray:
         """Return the raw margin of the probability `p`."""
@@ -82,9 +84,8 @@ class Rule(ABC):
     def margin_loss(self, t: ArrayLike, z: ArrayLike) -> np.ndarray:
         """Return the loss of each raw margin `z`. It stays exact where ``p`` would round to 1."""
         t, z = check_labels(t, "t"), check_finite(z, "margin z")
-        rest, p = self.probabilities(z)
-        beyond = z - np.clip(z, *self.margin_range)
-        return (self._loss(t, p, rest, np) + np.where(t == 1, -rest, p) * beyond)[()]
+        inside = np.clip(z, *self.margin_range)
+        return self._loss_and_residual(t, z, inside, self._tails(z)[0], np)[0][()]
 
     def divergence(self, p: ArrayLike, q: ArrayLike) -> np.ndarray:
         """Return the expected extra loss of predicting `q` when the true probability is `p`."""
@@ -112,6 +113,13 @@ class Rule(ABC):
         q, hessian = np.empty(z.size), np.empty(z.size)
         self._fill_tails(z.ravel(), q, hessian)
         return q.reshape(z.shape), hessian.reshape(z.shape)
+
+    def _loss_and_residual(self, t: Any, z: Any, inside: Any, q: Any, xp: Any) -> tuple[Any, Any]:
+        """Return the loss and ``p - t``, given `z`, `z` held `inside` its range, and ``q = min(p, 1 - p)``."""
+        above, large = z > 0, 1 - q
+        p, rest = xp.where(above, large, q), xp.where(above, q, large)
+        residual = xp.where(t == 1, -rest, p)
+        return self._loss(t, p, rest, xp) + residual * (z - inside), residual
 
     def __repr__(self) -> str:
         return f"<scoring rule {self.name!r}>"

@@ -43,6 +43,7 @@ class BiasRule(_ClosedFormRule):
 
     name = "bias"
     margin_range = (-_kernels.BIAS_CAP64, _kernels.BIAS_CAP64)
+    margin_range32 = (-_kernels.BIAS_CAP32, _kernels.BIAS_CAP32)
     _fill_tails = staticmethod(_kernels.bias_tails)
     _fill_derivatives = staticmethod(_kernels.bias_derivatives)
 
@@ -70,6 +71,7 @@ class MSERule(_ClosedFormRule):
 
     name = "mse"
     margin_range = (-_kernels.MSE_CAP64, _kernels.MSE_CAP64)
+    margin_range32 = (-_kernels.MSE_CAP32, _kernels.MSE_CAP32)
     _fill_tails = staticmethod(_kernels.mse_tails)
     _fill_derivatives = staticmethod(_kernels.mse_derivatives)
 
@@ -102,6 +104,7 @@ class LogRule(_ClosedFormRule):
 
     name = "log"
     margin_range = (-_kernels.LOG_CAP64, _kernels.LOG_CAP64)
+    margin_range32 = (-_kernels.LOG_CAP32, _kernels.LOG_CAP32)
     _fill_tails = staticmethod(_kernels.log_tails)
     _fill_derivatives = staticmethod(_kernels.log_derivatives)
 

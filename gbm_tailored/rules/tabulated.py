@@ -76,6 +76,7 @@ class TabulatedRule(Rule):
         self._knots = [self._knots_below(1 + side.end / self._scale) for side in self._sides]
         below, above = (float(knots[-1] - 1) * self._scale for knots in self._knots)
         self.margin_range = (-below, above)
+        self.margin_range32 = (-min(below, _kernels.MSE_CAP32), min(above, _kernels.MSE_CAP32))
 
     @staticmethod
     def _knots_below(top: float) -> np.ndarray:

@@ -1,0 +1,65 @@
+"""Measurements that need a process of their own. Native training here never imports gbm_tailored."""
+
+from __future__ import annotations
+
+import resource
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+#: The trees that every contender grows: each booster's stock size, at one learning rate.
+TREES: dict[str, dict[str, Any]] = {
+    "xgboost": {"max_depth": 6, "learning_rate": 0.1},
+    "lightgbm": {"max_depth": -1, "num_leaves": 31, "learning_rate": 0.1, "verbose": -1, "force_row_wise": True},
+}
+NATIVE = {"xgboost": "binary:logistic", "lightgbm": "binary"}
+
+
+def make_data(rows: int, columns: int = 100) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, columns), dtype=np.float32)
+    logit = X[:, :20] @ np.linspace(0.5, 0.05, 20, dtype=np.float32) + 0.5 * X[:, 0] * X[:, 1]
+    return X, (rng.random(rows) < 1 / (1 + np.exp(-logit))).astype(np.float32)
+
+
+def make_dataset(library: str, X: np.ndarray, t: np.ndarray) -> Any:
+    if library == "xgboost":
+        import xgboost
+
+        return xgboost.QuantileDMatrix(X, t)
+    import lightgbm
+
+    return lightgbm.Dataset(X, t, params={"feature_pre_filter": False, "verbose": -1}).construct()
+
+
+def make_objective(library: str, rule: Any = "mse") -> Any:
+    import gbm_tailored as gt
+
+    return (gt.XGBoostObjective if library == "xgboost" else gt.LightGBMObjective)(rule)
+
+
+def peak_memory(library: str, arm: str, rows: int) -> float:
+    """Return the peak resident size, in MB, of a whole process that makes the data and trains."""
+    module = __import__(library)
+    objective = None if arm == "native" else make_objective(library)
+    X, t = make_data(rows)
+    params = ({"objective": NATIVE[library]} if objective is None else objective.params(t)) | TREES[library]
+    module.train(params, make_dataset(library, X, t), 10, **({"obj": objective} if library == "xgboost" else {}))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def first_callback(library: str, rows: int) -> float:
+    """Return the seconds that the first callback takes, with the loading of its machine code."""
+    t = (np.arange(rows) % 2).astype(np.float32)
+    objective, dataset = make_objective(library), make_dataset(library, t[:, None], t)
+    margins = np.zeros(rows, np.float32 if library == "xgboost" else np.float64)
+    start = time.perf_counter()
+    objective(margins, dataset)
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    probe, library, *rest = sys.argv[1:]
+    print(peak_memory(library, rest[0], int(rest[1])) if probe == "memory" else first_callback(library, int(rest[0])))

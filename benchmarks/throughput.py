@@ -1,0 +1,140 @@
+"""CPU training speed and memory of the objectives, beside each booster's native log-loss.
+
+The contenders take turns round by round on one binned data set, so that a noisy machine slows all alike.
+Binning is not timed. Run nothing else meanwhile.
+"""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+if not __package__:  # Started as a file.
+    sys.path[0], __package__ = str(Path(__file__).resolve().parents[1]), "benchmarks"
+
+import lightgbm
+import numpy as np
+import xgboost
+
+import gbm_tailored as gt
+
+from . import numpy_objectives, probes
+from .runner import Records, make_parser, run_jobs, show, take_turns
+
+LIBRARIES = ("xgboost", "lightgbm")
+
+
+@lru_cache(1)
+def _training_set(library: str, rows: int) -> tuple[Any, np.ndarray]:
+    X, t = probes.make_data(rows)
+    return probes.make_dataset(library, X, t), t
+
+
+def _leaves(booster: Any) -> float:
+    if isinstance(booster, xgboost.Booster):
+        return float(np.mean([tree.count("leaf=") for tree in booster.get_dump()]))
+    return float(np.mean([tree["num_leaves"] for tree in booster.dump_model()["tree_info"]]))
+
+
+def _start(library: str, dataset: Any, params: dict[str, Any], callback: Any) -> tuple[Any, Callable[[], Any]]:
+    """Return a booster, and the call with which the library's ``train`` adds a round to it."""
+    params = params | probes.TREES[library]
+    if library == "xgboost":
+        booster = xgboost.Booster(params, [dataset])
+        return booster, lambda: booster.update(dataset, booster.num_boosted_rounds(), callback)
+    booster = lightgbm.Booster(params | ({} if callback is None else {"objective": "none"}), dataset)
+    return booster, partial(booster.update, fobj=callback)
+
+
+def time_training(library: str, rows: int, rounds: int, repeat: int) -> Records:
+    dataset, t = _training_set(library, rows)
+    ours = probes.make_objective(library)
+    derived = probes.make_objective(library, gt.make_rule(divergence=numpy_objectives.paper_divergence))
+    for objective in (ours, derived):  # Compile now: `first_callback` times the start-up.
+        objective(np.zeros(rows, np.float32 if library == "xgboost" else np.float64), dataset)
+    contenders = {
+        "native log-loss": ({"objective": probes.NATIVE[library]}, None),
+        "NumPy logistic": ({}, numpy_objectives.logistic),
+        "NumPy Ferrari": (ours.params(t), numpy_objectives.ferrari),
+        "ours, mse": (ours.params(t), ours),
+        "ours, from make_rule": (derived.params(t), derived),
+    }
+    started = {name: _start(library, dataset, *contender) for name, contender in contenders.items()}
+    seconds = take_turns({name: step for name, (_, step) in started.items()}, rounds, seed=repeat)
+    native = sum(seconds["native log-loss"])
+    return [
+        {"arm": name, "seconds": sum(seconds[name]), "ratio": sum(seconds[name]) / native, "leaves": _leaves(booster)}
+        for name, (booster, _) in started.items()
+    ]
+
+
+def time_callbacks(library: str, rows: int) -> Records:
+    """Time whole callbacks on the same input: margins for scores between 0.01 and 0.99."""
+    rng = np.random.default_rng(0)
+    p = rng.uniform(0.01, 0.99, rows)
+    t = (rng.random(rows) < p).astype(np.float32)
+    dataset, kind = probes.make_dataset(library, t[:, None], t), np.float32 if library == "xgboost" else np.float64
+    z = gt.get_rule("log").link(p).astype(kind)  # The kernels have no branch, so their time ignores the values.
+    callbacks = {
+        "copy of the same bytes": lambda z, dataset: (z.astype(np.float32), dataset.get_label().copy()),
+        "NumPy logistic": numpy_objectives.logistic,
+        **{f"ours, {rule}": probes.make_objective(library, rule) for rule in ("mse", "bias", "log", "att")},
+    }
+    calls = {name: partial(callback, z, dataset) for name, callback in callbacks.items()}
+    seconds, records = take_turns(calls, 41), []
+    for name, call in calls.items():
+        tracemalloc.start()
+        call()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        records.append({"arm": name, "ns per row": 1e9 * np.median(seconds[name]) / rows, "bytes per row": peak / rows})
+    return records
+
+
+def _probe(*arguments: Any) -> float:
+    command = [sys.executable, probes.__file__, *map(str, arguments)]
+    return float(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.split()[-1])
+
+
+def measure_process(library: str, rows: int) -> Records:
+    _probe("start", library, 100)  # Warms the cache.
+    native, ours = (_probe("memory", library, arm, rows) for arm in ("native", "ours"))
+    first = np.median([_probe("start", library, rows) for _ in range(3)])
+    return [{"native MB": native, "ours MB": ours, "memory ratio": ours / native, "first callback s": first}]
+
+
+def main() -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument("--rows", type=int, help="default 1,000,000, or 20,000 with --quick")
+    parser.add_argument("--rounds", type=int, help="default 50, or 5 with --quick")
+    parser.add_argument("--repeats", type=int, help="default 3, or 1 with --quick")
+    options = parser.parse_args()
+    rows = options.rows or (20_000 if options.quick else 1_000_000)
+    rounds, repeats = options.rounds or (5 if options.quick else 50), options.repeats or (1 if options.quick else 3)
+
+    # A child's peak memory starts at its parent's size, so these come before any large array.
+    jobs: list[dict[str, Any]] = [{"library": library, "rows": rows} for library in LIBRARIES]
+    whole = run_jobs(measure_process, jobs, options.out / "throughput_process.jsonl")
+    show("Peak memory of a training process, and the first callback of a new one", whole.set_index("library"))
+
+    jobs = [{"library": library, "rows": size} for library in LIBRARIES for size in (rows, 10 * rows)]
+    callbacks = run_jobs(time_callbacks, jobs, options.out / "throughput_callbacks.jsonl")
+    show("The callback alone", callbacks.pivot_table(index=["library", "arm"], columns="rows", sort=False), 2)
+
+    jobs = [{"library": name, "rows": rows, "rounds": rounds, "repeat": k} for name in LIBRARIES for k in range(repeats)]
+    training = run_jobs(time_training, jobs, options.out / "throughput_training.jsonl")
+    table = training.groupby(["library", "arm"], sort=False).agg(
+        seconds=("seconds", "median"), ratio=("ratio", "median"), lowest=("ratio", "min"),
+        highest=("ratio", "max"), leaves_per_tree=("leaves", "mean"),
+    )
+    show(f"Training, {rows:,} rows, 100 columns, {rounds} rounds; ratios to native in {repeats} runs", table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,10 @@
+"""Effect estimation on a Dask cluster, through the boosters' own Dask back ends."""
+
+from .._extras import require
+
+require("dask.dataframe", "dask")
+require("distributed", "dask")
+
+from .effect import WorkerLostError, estimate_effect  # noqa: E402
+
+__all__ = ["WorkerLostError", "estimate_effect"]

@@ -1,0 +1,144 @@
+"""A scoring rule as a PyTorch loss on raw margins, and its inverse link as an activation.
+
+Both are written in tensor operations, for any device, with analytic derivatives in place of autograd through
+the root finder. On the CPU the loss uses the compiled kernels, which spare some sixty small operations.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._extras import require
+from ._validation import check_choice, check_finite, check_labels, check_weights
+from .rules import Rule, get_rule
+
+if TYPE_CHECKING:
+    import torch
+else:
+    torch = require("torch", "torch")
+
+__all__ = ["TailoredActivation", "TailoredLoss", "inverse_link", "tailored_loss"]
+
+
+def _tails(rule: Rule, z: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Return `z` held inside its range, ``min(p, 1 - p)`` and the Hessian."""
+    inside = z.clamp(*(rule.margin_range if z.dtype == torch.float64 else rule.margin_range32))
+    return inside, *rule._portable_tails(inside, torch)
+
+
+def _tensor_terms(rule: Rule, z: Any, t: Any, w: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return each row's weighted loss and gradient."""
+    inside, q, _ = _tails(rule, z)
+    loss, residual = rule._loss_and_residual(t, z, inside, q, torch)
+    return (loss, residual) if w is None else (loss * w, residual * w)
+
+
+def _cpu_terms(rule: Rule, z: Any, t: Any, w: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    """Validate, and return what `_tensor_terms` does. Other devices are not made to wait for a validation."""
+    margins, labels = z.detach().numpy().astype(np.float64), t.detach().numpy()
+    if not (np.isfinite(margins).all() and (labels * labels == labels).all()):
+        check_finite(margins, "margin z")
+        check_labels(labels, "t")
+    low, high = rule.margin_range
+    inside = np.minimum(np.maximum(margins, low), high)
+    terms = np.array(rule._loss_and_residual(labels, margins, inside, rule._tails(margins)[0], np))
+    if w is not None and w.numel():
+        terms *= check_weights(w.detach().numpy().ravel()).reshape(w.shape)
+    return torch.from_numpy(terms).to(z.dtype).unbind()
+
+
+class _InverseLink(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: torch.Tensor, rule: Rule) -> torch.Tensor:
+        ctx.rule = rule
+        ctx.save_for_backward(z)
+        q = _tails(rule, z)[1]
+        return torch.where(z > 0, (1 - q).clamp(max=1 - torch.finfo(z.dtype).eps / 2), q)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return upstream * _tails(ctx.rule, *ctx.saved_tensors)[2], None
+
+
+class _Loss(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Any, t: Any, w: Any, rule: Rule, divisor: Any) -> torch.Tensor:
+        loss, gradient = (_cpu_terms if z.is_cpu else _tensor_terms)(rule, z, t, w)
+        ctx.rule, ctx.divisor = rule, 1 if divisor is None else divisor
+        ctx.save_for_backward(gradient, z, t, w)
+        return loss.clone() if divisor is None else loss.sum() / divisor
+
+    @staticmethod
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[Any, ...]:
+        gradient, z, t, w = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative is wanted, so p must stay in the graph.
+            gradient = (_InverseLink.apply(z, ctx.rule) - t) * (1 if w is None else w)
+        return gradient * (upstream / ctx.divisor), None, None, None, None
+
+
+def _as_margins(z: Any) -> torch.Tensor:
+    if not isinstance(z, torch.Tensor) or not z.is_floating_point():
+        raise ValueError("margin z must be a floating-point tensor")
+    return z if z.dtype in (torch.float32, torch.float64) else z.float()
+
+
+def inverse_link(z: torch.Tensor, rule: str | Rule = "mse") -> torch.Tensor:
+    """Return the probabilities of the raw margins `z`. It takes the place of ``torch.sigmoid``."""
+    return _InverseLink.apply(_as_margins(z), get_rule(rule))
+
+
+def tailored_loss(
+    z: torch.Tensor,
+    t: torch.Tensor,
+    sample_weight: torch.Tensor | None = None,
+    rule: str | Rule = "mse",
+    reduction: str = "mean",
+) -> torch.Tensor:
+    """Return the rule's loss of the raw margins `z` for the 0/1 labels `t`. Its gradient in `z` is ``p - t``.
+
+    It takes the place of ``binary_cross_entropy_with_logits``. All tensors have one shape. `reduction` is
+    "mean" (weighted by `sample_weight`), "sum" or "none". Half-precision margins are computed in float32.
+
+    Examples
+    --------
+    >>> z = torch.zeros(2, requires_grad=True)
+    >>> tailored_loss(z, torch.tensor([1.0, 0.0]), reduction="sum").backward()
+    >>> z.grad
+    tensor([-0.5000,  0.5000])
+    """
+    check_choice(reduction, ("mean", "sum", "none"), "reduction")
+    z = _as_margins(z)
+    for name, tensor in (("t", t), ("sample_weight", z if sample_weight is None else sample_weight)):
+        if not isinstance(tensor, torch.Tensor) or tensor.shape != z.shape:
+            raise ValueError(f"{name} must be a tensor of the margins' shape, {tuple(z.shape)}")
+    w = None if sample_weight is None else sample_weight.detach().to(z.dtype)
+    divisor: Any = None if reduction == "none" else 1
+    if reduction == "mean":
+        divisor = z.numel() if w is None else w.sum()
+        if z.is_cpu and divisor == 0:
+            raise ValueError("the mean loss is undefined: z is empty, or sample_weight sums to zero")
+    return _Loss.apply(z, t.to(z.dtype), w, get_rule(rule), divisor)
+
+
+class TailoredLoss(torch.nn.Module):
+    """`tailored_loss` as a module: ``TailoredLoss()(z, t)``."""
+
+    def __init__(self, rule: str | Rule = "mse", reduction: str = "mean") -> None:
+        super().__init__()
+        self.rule, self.reduction = get_rule(rule), reduction
+
+    def forward(self, z: torch.Tensor, t: torch.Tensor, sample_weight: torch.Tensor | None = None) -> torch.Tensor:
+        return tailored_loss(z, t, sample_weight, self.rule, self.reduction)
+
+
+class TailoredActivation(torch.nn.Module):
+    """`inverse_link` as a module."""
+
+    def __init__(self, rule: str | Rule = "mse") -> None:
+        super().__init__()
+        self.rule = get_rule(rule)
+
+    def forward(self, z: torch.Tensor) -> torch.Tensor:
+        return inverse_link(z, self.rule)

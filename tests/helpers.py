@@ -1,0 +1,39 @@
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def confounded(n=1000, seed=0, intercept=-0.5, strength=1.0):
+    """The effect is 2 + x0, so the ATT exceeds the ATE."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, 3))
+    p = expit(intercept + strength * (0.8 * X[:, 0] - 0.5 * X[:, 1]))
+    t = rng.binomial(1, p)
+    mu0 = 1 + X[:, 0] - X[:, 1]
+    mu1 = mu0 + 2 + X[:, 0]
+    y = np.where(t, mu1, mu0) + rng.normal(size=n)
+    return SimpleNamespace(X=X, t=t, y=y, p=p, mu0=mu0, mu1=mu1, w=rng.uniform(0.2, 3, n))
+
+
+def messy_frame(n=600, seed=0):
+    """The effect is 2. A text column, a boolean and a number with gaps all confound it."""
+    rng = np.random.default_rng(seed)
+    age, city, smoker = rng.normal(40, 10, n), rng.choice(["Lyon", "Oslo", "Pune"], n), rng.random(n) < 0.4
+    signal = (age - 40) / 20 + (city == "Oslo") - 0.5 * smoker
+    t = rng.binomial(1, expit(signal - 0.3))
+    income = np.where(rng.random(n) < 0.1, np.nan, rng.integers(10, 90, n))
+    y = 2 * t + 2 * signal + rng.normal(size=n)
+    return pd.DataFrame({"age": age, "city": city, "smoker": smoker, "income": income, "treated": t, "outcome": y})
+
+
+def run_python(*arguments, cwd=ROOT, env=None):
+    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
