@@ -104,6 +104,8 @@ def main() -> None:
         print("No --data-dir: IHDP and ACIC 2017 are left out.")
     prefixes = options.designs or (["small_linear", "trial"] if options.quick else [""])
     designs = {k: d for k, d in all_designs(options.data_dir).items() if k.startswith(tuple(prefixes))}
+    if options.suite != "estimands":
+        designs.pop("control_pool", None)  # Its ATE is not identified in practice.
     if not designs:
         parser.error(f"no design starts with {prefixes}")
     jobs = [
@@ -126,8 +128,11 @@ def main() -> None:
         for estimand in ("att", "atc"):
             for outcome in ("ridge", "default"):
                 arms = records[records.arm.str.startswith(estimand) & records.arm.str.endswith(outcome)]
+                arms = arms[(arms.design != "control_pool") | (estimand == "att")]
                 baseline = f"{estimand}, rule mse, {outcome}"
                 show(f"RMSE ratio to {baseline}", ratio_table(arms, baseline))
+                own = f"{estimand}, rule {estimand}, {outcome}"
+                show(f"{own}, by family", _by_family(arms, baseline, own)[["aipw"]].T, 2)
     print(f"\nBias, MAE, RMSE, coverage, width and time for each design: {stem.with_suffix('.csv')}")
 
 

@@ -86,7 +86,7 @@ SCORES: dict[str, Callable[[Draw, Folds], Any]] = {
     "true": lambda draw, _: draw.score,
     "stock penalties": _ours(scale_penalties=False),
     "no start": _ours(fit_intercept=False),
-    "fixed rate": _ours(learning_rate=0.1),
+    "fixed rate": _ours(learning_rate=0.05),
 }
 
 

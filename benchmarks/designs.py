@@ -115,6 +115,13 @@ def large(rng: Generator, _: int, rows: int = 100_000) -> Draw:
     return _assemble(rng, X, e, 2 + s + X[:, 4] + 0.5 * X[:, 5], 1 + 0.5 * np.tanh(X[:, 0]))
 
 
+def control_pool(rng: Generator, _: int) -> Draw:
+    """About 200 treated rows and a large pool of controls, most of them unlike any treated row: a case for the ATT."""
+    X = rng.normal(size=(15_000, 8))
+    s = X[:, 0] + 0.7 * X[:, 1] + 1.5 * ((X[:, 2] > 1) & (X[:, 3] > 0))
+    return _assemble(rng, X, expit(-6.3 + 1.5 * s), 1 + np.tanh(s - 2) + 0.5 * s, 1.0)
+
+
 def ihdp(data_dir: Path, _: Generator, seed: int) -> Draw:
     """Hill (2011). There are ten published replications, and the seed picks one."""
     table = np.loadtxt(data_dir / "ihdp" / f"ihdp_npci_{seed % 10 + 1}.csv", delimiter=",")
@@ -163,6 +170,7 @@ def all_designs(data_dir: Path | None) -> dict[str, Design]:
         Design("wide", "wide", wide, held_out=True),
         Design("binary", "binary", binary, held_out=True),
         Design("large", "large", large, held_out=True),
+        Design("control_pool", "control_pool", control_pool, overlap="poor"),
     ]
     if data_dir is not None:
         designs.append(Design("ihdp", "ihdp", partial(ihdp, data_dir), overlap="adequate"))

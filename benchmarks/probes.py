@@ -17,9 +17,9 @@ TREES: dict[str, dict[str, Any]] = {
 NATIVE = {"xgboost": "binary:logistic", "lightgbm": "binary"}
 
 
-def make_data(rows: int, columns: int = 100) -> tuple[np.ndarray, np.ndarray]:
+def make_data(rows: int, dtype: str = "float32") -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, columns), dtype=np.float32)
+    X = rng.standard_normal((rows, 100), dtype=np.dtype(dtype))
     logit = X[:, :20] @ np.linspace(0.5, 0.05, 20, dtype=np.float32) + 0.5 * X[:, 0] * X[:, 1]
     return X, (rng.random(rows) < 1 / (1 + np.exp(-logit))).astype(np.float32)
 
@@ -40,11 +40,11 @@ def make_objective(library: str, rule: Any = "mse") -> Any:
     return (gt.XGBoostObjective if library == "xgboost" else gt.LightGBMObjective)(rule)
 
 
-def peak_memory(library: str, arm: str, rows: int) -> float:
+def peak_memory(library: str, arm: str, rows: int, dtype: str) -> float:
     """Return the peak resident size, in MB, of a whole process that makes the data and trains."""
     module = __import__(library)
     objective = None if arm == "native" else make_objective(library)
-    X, t = make_data(rows)
+    X, t = make_data(rows, dtype)
     params = ({"objective": NATIVE[library]} if objective is None else objective.params(t)) | TREES[library]
     module.train(params, make_dataset(library, X, t), 10, **({"obj": objective} if library == "xgboost" else {}))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
@@ -62,4 +62,4 @@ def first_callback(library: str, rows: int) -> float:
 
 if __name__ == "__main__":
     probe, library, *rest = sys.argv[1:]
-    print(peak_memory(library, rest[0], int(rest[1])) if probe == "memory" else first_callback(library, int(rest[0])))
+    print(peak_memory(library, rest[0], int(rest[1]), rest[2]) if probe == "memory" else first_callback(library, int(rest[0])))

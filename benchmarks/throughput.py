@@ -89,8 +89,10 @@ def time_callbacks(library: str, rows: int) -> Records:
     calls = {name: partial(callback, z, dataset) for name, callback in callbacks.items()}
     seconds, records = take_turns(calls, 41), []
     for name, call in calls.items():
+        held = call()  # While this lives, its memory cannot be reused, so the next call shows its whole need.
         tracemalloc.start()
         call()
+        del held
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         records.append({"arm": name, "ns per row": 1e9 * np.median(seconds[name]) / rows, "bytes per row": peak / rows})
@@ -104,9 +106,12 @@ def _probe(*arguments: Any) -> float:
 
 def measure_process(library: str, rows: int) -> Records:
     _probe("start", library, 100)  # Warms the cache.
-    native, ours = (_probe("memory", library, arm, rows) for arm in ("native", "ours"))
-    first = np.median([_probe("start", library, rows) for _ in range(3)])
-    return [{"native MB": native, "ours MB": ours, "memory ratio": ours / native, "first callback s": first}]
+    records = []
+    for dtype in ("float64", "float32"):
+        native, ours = (_probe("memory", library, arm, rows, dtype) for arm in ("native", "ours"))
+        memory = {"covariates": dtype, "native MB": native, "ours MB": ours, "memory ratio": ours / native}
+        records.append(memory | {"first callback s": _probe("start", library, rows)})
+    return records
 
 
 def main() -> None:

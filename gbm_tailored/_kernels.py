@@ -153,6 +153,37 @@ def _fill_tails(tail: Any, table: Any, z: Any, q: Any, hessian: Any) -> None:
         q[i], hessian[i] = tail(z[i], table)
 
 
+@_inline
+def _mse_loss(own: Any, other: Any) -> Any:
+    return 1.0 / (own * own) - 2.0 / other + 2.0 * math.log(own * other)
+
+
+@_inline
+def _bias_loss(own: Any, other: Any) -> Any:
+    return 2.0 / own + 2.0 * math.log(own * other)
+
+
+@_inline
+def _log_loss(own: Any, other: Any) -> Any:
+    return math.log1p(other / own)
+
+
+@_inline
+def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, loss: Any, residual: Any) -> bool:
+    """Write the loss and p - t, computed in float64. Return whether any input was invalid."""
+    tails, bad = np.empty(z.size), False
+    for i in range(z.size):  # Apart from the logarithms, so that it is vectorised.
+        tails[i] = tail(np.float64(z[i]), None)[0]
+        bad |= (z[i] - z[i] != 0) | ((t[i] != 0) & (t[i] != 1))
+    for i in range(z.size):
+        q, wrong_side = tails[i], (z[i] > 0) != (t[i] == 1)
+        own, other = (q, 1.0 - q) if wrong_side else (1.0 - q, q)
+        beyond = max(abs(z[i]) - cap, 0.0)
+        loss[i] = own_loss(own, other) + other * (beyond if wrong_side else -beyond)
+        residual[i] = -other if t[i] == 1 else other
+    return bad
+
+
 # Each rule gets named kernels, because Numba's disk cache misses on closures over compiled functions.
 
 
@@ -194,3 +225,18 @@ def log_tails(z: Any, q: Any, hessian: Any) -> None:
 @_kernel
 def table_tails(table: Any, z: Any, q: Any, hessian: Any) -> None:
     _fill_tails(_table64, table, z, q, hessian)
+
+
+@_kernel
+def mse_losses(z: Any, t: Any, loss: Any, residual: Any) -> bool:
+    return _fill_losses(_mse64, _mse_loss, MSE_CAP64, z, t, loss, residual)
+
+
+@_kernel
+def bias_losses(z: Any, t: Any, loss: Any, residual: Any) -> bool:
+    return _fill_losses(_bias64, _bias_loss, BIAS_CAP64, z, t, loss, residual)
+
+
+@_kernel
+def log_losses(z: Any, t: Any, loss: Any, residual: Any) -> bool:
+    return _fill_losses(_log64, _log_loss, LOG_CAP64, z, t, loss, residual)

@@ -21,8 +21,10 @@ from ._validation import (
 )
 from .rules import Rule
 
-ROUNDS = 200
+ROUNDS = 150
 MAX_BINS = 63
+#: The learning rate at 2,500 effective rows, and the L2 penalty in rows. Other rules take those of "mse".
+_TUNED = {"mse": (0.05, 20), "log": (0.095, 150), "att": (0.1, 20), "atc": (0.1, 20)}
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Recipe:
 
 
 def make_recipe(rule: Rule, arms: Arms) -> Recipe:
-    depth, speed, l2_rows, leaf_rows = (3, 0.07, 150, 10) if rule.name == "log" else (3, 0.03, 20, 10)
+    speed, l2_rows = _TUNED.get(rule.name, _TUNED["mse"])
     # A row at the base rate tells as much about the score as this share of a row of a balanced trial.
     information = 4 * arms.rate * (1 - arms.rate)
     effective_rows = information * (arms.control + arms.treated) / arms.unit
@@ -89,9 +91,11 @@ def make_recipe(rule: Rule, arms: Arms) -> Recipe:
     start = float(rule.link(arms.rate))
     return Recipe(
         start=start,
-        depth=depth,
-        learning_rate=min(speed * float(np.clip((effective_rows / 2500) ** 0.4, 0.5, 5)), 0.3),
-        l2=l2_rows * hessian,
-        min_hessian=min(leaf_rows, effective_rows / 8) * hessian,
+        depth=3,
+        learning_rate=min(speed * float(np.clip((effective_rows / 2500) ** 0.4, 0.75, 4)), 0.3),
+        # Far from 1/2 the steep rules overshoot, so the penalty keeps its central size for as long as that
+        # leaves the trees room to move.
+        l2=float(np.clip(l2_rows * arms.unit / rule.weight(0.5), l2_rows * hessian, 500 * hessian)),
+        min_hessian=min(10, effective_rows / 8) * hessian,
         max_step=max(abs(start), *np.abs(rule.link([0.03, 0.97])).tolist()),
     )

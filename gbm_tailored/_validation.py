@@ -127,7 +127,12 @@ def treated_value(levels: Sequence[Any], treated: Any, name: str) -> Any:
 
 def check_treatment(values: Any, treated: Any = None, name: str = "treatment t") -> np.ndarray:
     """Return a treatment with both arms as a 0/1 integer vector."""
-    distinct, codes = distinct_values(values, name)
+    array = _complete_vector(values, name)
+    if treated is None and array.dtype.kind in "biuf":  # The usual coding needs no sort.
+        ones = np.count_nonzero(array == 1)
+        if 0 < ones < len(array) and ones == np.count_nonzero(array):
+            return array.astype(np.int64)
+    distinct, codes = distinct_values(array, name)
     levels = distinct.tolist()
     return (codes == levels.index(treated_value(levels, treated, name))).astype(np.int64)
 

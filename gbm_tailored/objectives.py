@@ -85,7 +85,7 @@ class _Objective:
         return float(self.rule.link(count_arms(t, sample_weight).rate))
 
     def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        """Return booster parameters for the 0/1 treatment `t`, meant for about 200 rounds.
+        """Return booster parameters for the 0/1 treatment `t`, meant for 150 to 300 rounds.
 
         Stock penalties assume log-loss, whose Hessian is 12 to 20,000 times larger than that of "mse". These
         are scaled to the Hessian at the base rate. `t` and `sample_weight` may be Dask collections.
@@ -129,7 +129,7 @@ class XGBoostObjective(_Objective):
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(1000, 3)); t = rng.binomial(1, 1 / (1 + np.exp(1 - X[:, 0])))
     >>> objective = gt.XGBoostObjective(rule="mse")
-    >>> booster = xgboost.train(objective.params(t), xgboost.DMatrix(X, t), 200, obj=objective)
+    >>> booster = xgboost.train(objective.params(t), xgboost.DMatrix(X, t), 150, obj=objective)
     >>> bool(abs(objective.predict(booster, X).mean() - t.mean()) < 0.01)
     True
     """
@@ -185,7 +185,7 @@ class LightGBMObjective(_Objective):
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(1000, 3)); t = rng.binomial(1, 1 / (1 + np.exp(1 - X[:, 0])))
     >>> objective = gt.LightGBMObjective(rule="mse")
-    >>> booster = lightgbm.train(objective.params(t), lightgbm.Dataset(X, t), 200)
+    >>> booster = lightgbm.train(objective.params(t), lightgbm.Dataset(X, t), 150)
     >>> bool(abs(objective.predict(booster, X).mean() - t.mean()) < 0.02)
     True
     """

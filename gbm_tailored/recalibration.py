@@ -1,6 +1,6 @@
 """Adjust cross-fitted scores, with a few parameters, so that their weights balance the predicted outcome.
 
-On the logit scale, the new score is a shrunken old one plus a linear function of a constant and the outcome
+On the logit scale, the new score is a multiple of the old one plus a linear function of a constant and the outcome
 model's predictions. The coefficients minimise the covariate balancing scoring rule of Zhao (2019), which is
 convex and is stationary exactly where the weighted arms agree on those features. The result is still one
 function of the covariates, the same for both arms. docs/defaults.md gives the reasons.
@@ -19,8 +19,10 @@ from ._moments import ratio
 from ._sample import Rows, Sample
 from .rules.base import BELOW_ONE
 
-#: Noise in held-out scores inflates the ATE weights. Scores shrink until the excess is at most this.
+#: Each arm's ATE weights may add up to this fraction more than the number of rows, and never to less.
 MAX_EXCESS_WEIGHT = 0.02
+#: To that end, logits are shrunk, or stretched by up to this factor.
+MAX_SLOPE = 2.0
 #: A larger coefficient, in logits for each standard deviation, means that the arms cannot be balanced.
 MAX_TILT = 5.0
 _RIDGE = 0.1
@@ -83,12 +85,12 @@ def recalibrate(sample: Sample, estimand: str) -> Sample:
 
     @cache
     def solve(slope: float) -> tuple[Sample, float]:
-        def shrunk(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        def rescaled(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
             margin = base + slope * (logit(rows.p) - base)
             return margin, _features(rows, expit(margin), estimand, means)
 
         def moments(rows: Rows) -> np.ndarray:
-            features = shrunk(rows)[1]
+            features = rescaled(rows)[1]
             return np.array([features, features**2]) @ rows.w
 
         centre, square = sample.sum(moments) / total
@@ -97,7 +99,7 @@ def recalibrate(sample: Sample, estimand: str) -> Sample:
         unit = ratio(np.ones(len(scale)), scale * (scale > 1e-6 * scale.max() + 1e-12 * np.abs(means).max()))
 
         def prepare(rows: Rows) -> Rows:
-            margin, features = shrunk(rows)
+            margin, features = rescaled(rows)
             features = np.vstack([np.ones(len(margin)), (features - centre[:, None]) * unit[:, None]])
             return Rows(rows.t, rows.y, margin, rows.w, X=features)
 
@@ -109,10 +111,19 @@ def recalibrate(sample: Sample, estimand: str) -> Sample:
         adjusted = sample.map(adjust)
         return adjusted, float(adjusted.sum(lambda rows: rows.w @ (rows.t / rows.p))) / total - 1
 
-    def excess(slope: float) -> float:
-        return solve(slope)[1] - MAX_EXCESS_WEIGHT
-
     # For the ATT and the ATC, balancing the constant already fixes the sum of the weights.
-    if estimand != "ate" or excess(1.0) <= 0:
+    if estimand != "ate":
         return solve(1.0)[0]
-    return solve(0.0 if excess(0.0) >= 0 else brentq(excess, 0.0, 1.0, xtol=0.005))[0]
+    # Weights that add up to too much come from noisy scores, and to too little from timid ones.
+    most = min(MAX_EXCESS_WEIGHT, 2 / np.sqrt(total))
+    goal = float(np.clip(solve(1.0)[1], 0, most))
+
+    def gap(slope: float) -> float:
+        return solve(slope)[1] - goal
+
+    if gap(1.0) == 0:
+        return solve(1.0)[0]
+    limit = 0.0 if gap(1.0) > 0 else MAX_SLOPE
+    if gap(limit) * gap(1.0) > 0:  # The goal is out of reach.
+        return solve(min(1.0, limit, key=lambda slope: abs(gap(slope))))[0]
+    return solve(brentq(gap, 1.0, limit, xtol=0.005))[0]

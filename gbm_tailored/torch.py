@@ -1,7 +1,7 @@
 """A scoring rule as a PyTorch loss on raw margins, and its inverse link as an activation.
 
 Both are written in tensor operations, for any device, with analytic derivatives in place of autograd through
-the root finder. On the CPU the loss uses the compiled kernels, which spare some sixty small operations.
+the root finder. On the CPU the loss uses the compiled kernels, which spare dozens of small operations.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._extras import require
-from ._validation import check_choice, check_finite, check_labels, check_weights
+from ._validation import check_choice, check_weights
 from .rules import Rule, get_rule
 
 if TYPE_CHECKING:
@@ -35,18 +35,12 @@ def _tensor_terms(rule: Rule, z: Any, t: Any, w: Any) -> tuple[torch.Tensor, tor
     return (loss, residual) if w is None else (loss * w, residual * w)
 
 
-def _cpu_terms(rule: Rule, z: Any, t: Any, w: Any) -> tuple[torch.Tensor, torch.Tensor]:
+def _cpu_terms(rule: Rule, z: Any, t: Any, w: Any) -> np.ndarray:
     """Validate, and return what `_tensor_terms` does. Other devices are not made to wait for a validation."""
-    margins, labels = z.detach().numpy().astype(np.float64), t.detach().numpy()
-    if not (np.isfinite(margins).all() and (labels * labels == labels).all()):
-        check_finite(margins, "margin z")
-        check_labels(labels, "t")
-    low, high = rule.margin_range
-    inside = np.minimum(np.maximum(margins, low), high)
-    terms = np.array(rule._loss_and_residual(labels, margins, inside, rule._tails(margins)[0], np))
+    terms = rule._losses(t.numpy(force=True).ravel(), z.numpy(force=True).ravel())
     if w is not None and w.numel():
-        terms *= check_weights(w.detach().numpy().ravel()).reshape(w.shape)
-    return torch.from_numpy(terms).to(z.dtype).unbind()
+        terms *= check_weights(w.numpy().ravel())
+    return terms if z.ndim == 1 else terms.reshape(2, *z.shape)
 
 
 class _InverseLink(torch.autograd.Function):
@@ -63,25 +57,40 @@ class _InverseLink(torch.autograd.Function):
 
 
 class _Loss(torch.autograd.Function):
+    """The weighted losses times `factor`, summed unless `factor` is None."""
+
     @staticmethod
-    def forward(ctx: Any, z: Any, t: Any, w: Any, rule: Rule, divisor: Any) -> torch.Tensor:
-        loss, gradient = (_cpu_terms if z.is_cpu else _tensor_terms)(rule, z, t, w)
-        ctx.rule, ctx.divisor = rule, 1 if divisor is None else divisor
-        ctx.save_for_backward(gradient, z, t, w)
-        return loss.clone() if divisor is None else loss.sum() / divisor
+    def forward(ctx: Any, z: Any, t: Any, w: Any, rule: Rule, factor: Any) -> torch.Tensor:
+        ctx.rule, ctx.factor = rule, 1.0 if factor is None else factor
+        ctx.save_for_backward(z, t, w)
+        if not z.is_cpu:
+            loss, gradient = _tensor_terms(rule, z, t, w)
+            ctx.gradient = gradient * ctx.factor
+            return loss if factor is None else loss.sum() * factor
+        terms = _cpu_terms(rule, z, t, w)
+        terms *= ctx.factor
+        ctx.gradient = torch.from_numpy(terms[1, ...])
+        return torch.from_numpy(terms[0, ...] if factor is None else np.asarray(np.add.reduce(terms[0], None)))
 
     @staticmethod
     def backward(ctx: Any, upstream: torch.Tensor) -> tuple[Any, ...]:
-        gradient, z, t, w = ctx.saved_tensors
+        gradient = ctx.gradient
         if torch.is_grad_enabled():  # A second derivative is wanted, so p must stay in the graph.
-            gradient = (_InverseLink.apply(z, ctx.rule) - t) * (1 if w is None else w)
-        return gradient * (upstream / ctx.divisor), None, None, None, None
+            z, t, w = ctx.saved_tensors
+            gradient = (_InverseLink.apply(z, ctx.rule) - t) * (1 if w is None else w) * ctx.factor
+        return gradient * upstream, None, None, None, None
 
 
 def _as_margins(z: Any) -> torch.Tensor:
     if not isinstance(z, torch.Tensor) or not z.is_floating_point():
         raise ValueError("margin z must be a floating-point tensor")
     return z if z.dtype in (torch.float32, torch.float64) else z.float()
+
+
+def _like(z: torch.Tensor, tensor: Any, name: str) -> torch.Tensor:
+    if not isinstance(tensor, torch.Tensor) or tensor.shape != z.shape:
+        raise ValueError(f"{name} must be a tensor of the margins' shape, {tuple(z.shape)}")
+    return tensor if tensor.dtype is z.dtype else tensor.to(z.dtype)
 
 
 def inverse_link(z: torch.Tensor, rule: str | Rule = "mse") -> torch.Tensor:
@@ -110,16 +119,15 @@ def tailored_loss(
     """
     check_choice(reduction, ("mean", "sum", "none"), "reduction")
     z = _as_margins(z)
-    for name, tensor in (("t", t), ("sample_weight", z if sample_weight is None else sample_weight)):
-        if not isinstance(tensor, torch.Tensor) or tensor.shape != z.shape:
-            raise ValueError(f"{name} must be a tensor of the margins' shape, {tuple(z.shape)}")
-    w = None if sample_weight is None else sample_weight.detach().to(z.dtype)
-    divisor: Any = None if reduction == "none" else 1
+    t = _like(z, t, "t")
+    w = None if sample_weight is None else _like(z, sample_weight, "sample_weight").detach()
+    factor: Any = None if reduction == "none" else 1.0
     if reduction == "mean":
-        divisor = z.numel() if w is None else w.sum()
-        if z.is_cpu and divisor == 0:
+        total = z.numel() if w is None else float(w.sum()) if z.is_cpu else w.sum()
+        if z.is_cpu and total == 0:
             raise ValueError("the mean loss is undefined: z is empty, or sample_weight sums to zero")
-    return _Loss.apply(z, t.to(z.dtype), w, get_rule(rule), divisor)
+        factor = 1 / total
+    return _Loss.apply(z, t, w, get_rule(rule), factor)
 
 
 class TailoredLoss(torch.nn.Module):

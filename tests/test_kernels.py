@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gbm_tailored as gt
-from gbm_tailored import _kernels
+from gbm_tailored import _buffers, _kernels
 
 from .helpers import ROOT, run_python
 
@@ -45,6 +45,7 @@ def test_works_without_a_cache_folder_and_imports_no_extra(tmp_path):
     env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocker))
     script = """
 import sys, gbm_tailored as gt
+from gbm_tailored import *
 print(gt.XGBoostObjective().rule.inverse_link(0.0), type(gt._kernels.mse_tails._cache).__name__)
 print({"xgboost", "lightgbm", "torch", "dask", "matplotlib"} & set(sys.modules))
 sys.modules.update(torch=None)
@@ -56,3 +57,18 @@ except ImportError as error:
     first, second, third = run_python("-c", script, cwd=tmp_path, env=env).splitlines()
     assert (first, second) == ("0.5 NullCache", "set()")
     assert 'pip install ".[torch]"' in third
+
+
+def test_output_memory_is_reused_only_after_its_last_view_is_gone(monkeypatch):
+    monkeypatch.setattr(_buffers, "REUSE_FROM", 1)
+    rule, z = gt.get_rule(), np.zeros(50)
+    kept = rule.derivatives(np.ones(50), z)[0][:5]
+    address = kept.ctypes.data
+    other = rule.derivatives(np.zeros(50), z)[0]
+    assert (kept == -0.5).all() and (other == 0.5).all()
+    del kept
+    assert rule.derivatives(np.zeros(50), z)[0].ctypes.data == address
+
+
+def test_every_public_name_loads():
+    assert [getattr(gt, name).__name__ for name in gt.__all__] == gt.__all__

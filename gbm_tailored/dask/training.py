@@ -24,7 +24,7 @@ from .cluster import DistributedSample
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 _OUTCOME_PARAMS = {
-    **{key: outcome.TREE_PARAMS[key] for key in ("max_depth", "learning_rate", "reg_lambda", "max_bin")},
+    **{key: outcome.TREE_PARAMS[key] for key in ("max_depth", "reg_lambda", "max_bin")},
     "base_score": 0.5,  # Overridden by the linear part's margins; giving it spares a pass to estimate it.
 }
 
@@ -132,7 +132,8 @@ def _fit_outcomes(
 
     train, test = _arrays(sample, fold, False, part), [] if rounds else _arrays(sample, fold, True, part)
     loss = {"objective": "binary:logistic"} if scale.binary else {"min_child_weight": outcome.TREE_PARAMS["min_child_samples"]}
-    arguments = (sample.cluster.client, schema, _OUTCOME_PARAMS | loss, rounds or outcome.MAX_ROUNDS, train, test)
+    params = _OUTCOME_PARAMS | loss | {"learning_rate": outcome.learning_rate(len(train[1]))}
+    arguments = (sample.cluster.client, schema, params, rounds or outcome.MAX_ROUNDS, train, test)
     return _OutcomeModel(linear, sample.cluster.watch(lambda: _train_xgboost(*arguments)))
 
 

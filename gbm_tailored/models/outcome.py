@@ -27,13 +27,17 @@ MAX_ROUNDS, PATIENCE = 300, 15
 TREE_PARAMS = LIGHTGBM_BASICS | {
     "max_depth": 4,
     "num_leaves": 16,
-    "learning_rate": 0.15,
     "min_child_samples": 10,
     "reg_lambda": 10.0,
     "max_bin": MAX_BINS,
     "feature_pre_filter": False,
     "verbose": -1,
 }
+
+
+def learning_rate(rows: float) -> float:
+    """Large samples bear longer steps, and so need fewer rounds."""
+    return 0.15 * float(np.clip((rows / 10_000) ** 0.3, 1, 2))
 
 
 def _ridge(moments: np.ndarray, rows: float) -> np.ndarray:
@@ -168,7 +172,7 @@ def cross_fit_default_outcomes(
 
     data, t, w = rows.X, rows.t, rows.w
     scale, threads = OutcomeScale.learn(Sample(rows)), thread_count(n_jobs, data.values.size)
-    params = TREE_PARAMS | {"objective": scale.objective, "num_threads": threads, "seed": 0}
+    params = TREE_PARAMS | {"objective": scale.objective, "learning_rate": learning_rate(len(t)), "num_threads": threads}
     label, categorical = scale.label(rows.y), list(data.schema.categories)
     binned = lightgbm.Dataset(with_treatment(data.values, t), label, categorical_feature=categorical, params=params)
     binned.construct()

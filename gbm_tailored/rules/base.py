@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._buffers import lease
 from .._validation import (
+    as_floats,
     check_aligned,
     check_finite,
     check_labels,
@@ -83,9 +85,10 @@ class Rule(ABC):
 
     def margin_loss(self, t: ArrayLike, z: ArrayLike) -> np.ndarray:
         """Return the loss of each raw margin `z`. It stays exact where ``p`` would round to 1."""
-        t, z = check_labels(t, "t"), check_finite(z, "margin z")
-        inside = np.clip(z, *self.margin_range)
-        return self._loss_and_residual(t, z, inside, self._tails(z)[0], np)[0][()]
+        t, z = as_floats(t, "t"), as_floats(z, "margin z")
+        if t.shape != z.shape:
+            t, z = (array.copy() for array in np.broadcast_arrays(t, z))
+        return self._losses(t.ravel(), z.ravel())[0].reshape(z.shape)[()]
 
     def divergence(self, p: ArrayLike, q: ArrayLike) -> np.ndarray:
         """Return the expected extra loss of predicting `q` when the true probability is `p`."""
@@ -101,7 +104,7 @@ class Rule(ABC):
         t, z = _kernel_input(t, "treatment label"), _kernel_input(z, "margin")
         w = None if sample_weight is None else _kernel_input(sample_weight, "sample_weight")
         check_aligned({"treatment label": t, "margin": z, "sample_weight": w})
-        gradient, hessian = np.empty((2, z.size), np.float32)
+        gradient, hessian = lease(2 * z.size).reshape(2, z.size)
         if self._fill_derivatives(z, t, w, gradient, hessian):
             check_finite(z, "margin")
             check_labels(t, "treatment label")
@@ -113,6 +116,20 @@ class Rule(ABC):
         q, hessian = np.empty(z.size), np.empty(z.size)
         self._fill_tails(z.ravel(), q, hessian)
         return q.reshape(z.shape), hessian.reshape(z.shape)
+
+    def _losses(self, t: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Screen two contiguous vectors, and return the losses and ``p - t`` in the margins' type."""
+        out = np.empty((2, z.size), z.dtype)
+        if self._fill_losses(z, t, out[0], out[1]):
+            check_finite(z, "margin z")
+            check_labels(t, "t")
+        return out
+
+    def _fill_losses(self, z: np.ndarray, t: np.ndarray, loss: np.ndarray, residual: np.ndarray) -> bool:
+        """Do in NumPy what a rule may do in a kernel. True would say that some input is invalid."""
+        t, z = check_labels(t, "t"), check_finite(z, "margin z")
+        loss[:], residual[:] = self._loss_and_residual(t, z, np.clip(z, *self.margin_range), self._tails(z)[0], np)
+        return False
 
     def _loss_and_residual(self, t: Any, z: Any, inside: Any, q: Any, xp: Any) -> tuple[Any, Any]:
         """Return the loss and ``p - t``, given `z`, `z` held `inside` its range, and ``q = min(p, 1 - p)``."""

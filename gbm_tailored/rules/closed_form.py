@@ -45,6 +45,7 @@ class BiasRule(_ClosedFormRule):
     margin_range = (-_kernels.BIAS_CAP64, _kernels.BIAS_CAP64)
     margin_range32 = (-_kernels.BIAS_CAP32, _kernels.BIAS_CAP32)
     _fill_tails = staticmethod(_kernels.bias_tails)
+    _fill_losses = staticmethod(_kernels.bias_losses)
     _fill_derivatives = staticmethod(_kernels.bias_derivatives)
 
     def _link(self, p: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -73,6 +74,7 @@ class MSERule(_ClosedFormRule):
     margin_range = (-_kernels.MSE_CAP64, _kernels.MSE_CAP64)
     margin_range32 = (-_kernels.MSE_CAP32, _kernels.MSE_CAP32)
     _fill_tails = staticmethod(_kernels.mse_tails)
+    _fill_losses = staticmethod(_kernels.mse_losses)
     _fill_derivatives = staticmethod(_kernels.mse_derivatives)
 
     def _link(self, p: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -106,6 +108,7 @@ class LogRule(_ClosedFormRule):
     margin_range = (-_kernels.LOG_CAP64, _kernels.LOG_CAP64)
     margin_range32 = (-_kernels.LOG_CAP32, _kernels.LOG_CAP32)
     _fill_tails = staticmethod(_kernels.log_tails)
+    _fill_losses = staticmethod(_kernels.log_losses)
     _fill_derivatives = staticmethod(_kernels.log_derivatives)
 
     def _link(self, p: np.ndarray, rest: np.ndarray) -> np.ndarray:
