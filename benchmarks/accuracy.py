@@ -52,7 +52,11 @@ def draw_figure(records: pd.DataFrame, path: Path) -> None:
     families = list(records.family.unique())
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     axes = figure.subplots(1, 3, sharey=True)
-    styles = {"ours, LightGBM": ("#0072B2", "o"), "ours, rule log": ("#D55E00", "s"), "paper's recipe": ("#777777", "^")}
+    styles = {
+        "ours, LightGBM": ("#0072B2", "o"),
+        "ours, rule log": ("#D55E00", "s"),
+        "paper's recipe": ("#777777", "^"),
+    }
     for ax, estimator, title in zip(axes, ORDER, ("IPW", "Hajek", "AIPW"), strict=True):
         ax.axvline(1, color="black", linewidth=0.8)
         for shift, (arm, (colour, marker)) in enumerate(styles.items()):
@@ -96,7 +100,7 @@ def report_main(records: pd.DataFrame) -> None:
 def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--suite", choices=SUITES, default="main")
-    parser.add_argument("--replications", type=int, default=60, help="draws for each small design")
+    parser.add_argument("--replications", type=int, default=50, help="draws for each small design")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--designs", nargs="+", metavar="PREFIX", help="only designs whose names start so")
     options = parser.parse_args()

@@ -76,7 +76,7 @@ def _ours(**settings: Any) -> Callable[[Draw, Folds], np.ndarray]:
     return partial(_cross_fit, gt.TailoredLGBMClassifier(**settings))
 
 
-_PLAIN = {"fit_intercept": False, "scale_penalties": False, "booster_params": {"max_bin": 256}}
+_PLAIN: dict[str, Any] = {"fit_intercept": False, "scale_penalties": False, "booster_params": {"max_bin": 256}}
 SCORES: dict[str, Callable[[Draw, Folds], Any]] = {
     **{rule: _ours(rule=rule) for rule in ("mse", "log", "att", "atc")},
     "xgboost": partial(_cross_fit, gt.TailoredXGBClassifier()),

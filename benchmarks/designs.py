@@ -46,9 +46,7 @@ class Design:
         return self.simulate(np.random.default_rng([zlib.crc32(self.name.encode()), seed]), seed)
 
 
-def _assemble(
-    rng: Generator, X: np.ndarray, e: np.ndarray, mu0: np.ndarray, effect: np.ndarray | float
-) -> Draw:
+def _assemble(rng: Generator, X: np.ndarray, e: np.ndarray, mu0: np.ndarray, effect: np.ndarray | float) -> Draw:
     t = rng.binomial(1, e)
     return Draw(X, t, mu0 + t * effect + rng.normal(size=len(t)), np.broadcast_to(effect, t.shape), e)
 

@@ -25,7 +25,9 @@ def _measure(arm: str, rows: int, repeat: int) -> Records:
         gt.estimate_effect(draw.X, draw.t, draw.y, progress=False)
     else:
         fit_doubleml(draw, stratified_folds(draw, 0))
-    return [{"seconds": time.perf_counter() - start, "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}]
+    return [
+        {"seconds": time.perf_counter() - start, "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+    ]
 
 
 def main() -> None:
@@ -35,7 +37,9 @@ def main() -> None:
     jobs.append({"arm": "ours", "rows": 10 * rows, "repeat": 0})
     records = run_jobs(partial(in_new_process, _measure), jobs, options.out / "effect_speed.jsonl")
     table = records.groupby(["arm", "rows"])[["seconds", "peak MB"]].median()
-    show("The whole analysis, 50 columns", table.join(table / table.loc["ours", rows], rsuffix=f" / ours at {rows:,}"), 2)
+    show(
+        "The whole analysis, 50 columns", table.join(table / table.loc["ours", rows], rsuffix=f" / ours at {rows:,}"), 2
+    )
 
 
 if __name__ == "__main__":

@@ -37,7 +37,10 @@ def xgboost_scores(rule: str, X: np.ndarray, t: np.ndarray, new: np.ndarray, see
     boosters = [
         xgboost.train(
             {"max_depth": depth, "learning_rate": rate, "base_score": 0.0, "disable_default_eval_metric": True},
-            train, 400, evals=[(held_out, "held_out")], **options,
+            train,
+            400,
+            evals=[(held_out, "held_out")],
+            **options,
         )
         for depth, rate in itertools.product((3, 5), (0.1, 0.3))
     ]

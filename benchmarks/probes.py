@@ -62,4 +62,8 @@ def first_callback(library: str, rows: int) -> float:
 
 if __name__ == "__main__":
     probe, library, *rest = sys.argv[1:]
-    print(peak_memory(library, rest[0], int(rest[1]), rest[2]) if probe == "memory" else first_callback(library, int(rest[0])))
+    print(
+        peak_memory(library, rest[0], int(rest[1]), rest[2])
+        if probe == "memory"
+        else first_callback(library, int(rest[0]))
+    )

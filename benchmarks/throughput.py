@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import subprocess
 import sys
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -132,11 +131,16 @@ def main() -> None:
     callbacks = run_jobs(time_callbacks, jobs, options.out / "throughput_callbacks.jsonl")
     show("The callback alone", callbacks.pivot_table(index=["library", "arm"], columns="rows", sort=False), 2)
 
-    jobs = [{"library": name, "rows": rows, "rounds": rounds, "repeat": k} for name in LIBRARIES for k in range(repeats)]
+    jobs = [
+        {"library": name, "rows": rows, "rounds": rounds, "repeat": k} for name in LIBRARIES for k in range(repeats)
+    ]
     training = run_jobs(time_training, jobs, options.out / "throughput_training.jsonl")
     table = training.groupby(["library", "arm"], sort=False).agg(
-        seconds=("seconds", "median"), ratio=("ratio", "median"), lowest=("ratio", "min"),
-        highest=("ratio", "max"), leaves_per_tree=("leaves", "mean"),
+        seconds=("seconds", "median"),
+        ratio=("ratio", "median"),
+        lowest=("ratio", "min"),
+        highest=("ratio", "max"),
+        leaves_per_tree=("leaves", "mean"),
     )
     show(f"Training, {rows:,} rows, 100 columns, {rounds} rounds; ratios to native in {repeats} runs", table)
 

@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from .effect import estimate_effect
     from .estimators import Estimate, aipw, hajek, ipw
     from .models.base import rule_scorer
-    from .models.boosted import TailoredLGBMClassifier, TailoredXGBClassifier
+    from .models.lgbm import TailoredLGBMClassifier
     from .models.linear import TailoredLogisticRegression
     from .models.mlp import TailoredMLPClassifier
+    from .models.xgb import TailoredXGBClassifier
     from .result import EffectResult
 
 __version__ = "0.1.0"
@@ -51,7 +52,8 @@ _HOMES = {
     "estimate_effect": "effect",
     **dict.fromkeys(("Estimate", "aipw", "hajek", "ipw"), "estimators"),
     "rule_scorer": "models.base",
-    **dict.fromkeys(("TailoredLGBMClassifier", "TailoredXGBClassifier"), "models.boosted"),
+    "TailoredLGBMClassifier": "models.lgbm",
+    "TailoredXGBClassifier": "models.xgb",
     "TailoredLogisticRegression": "models.linear",
     "TailoredMLPClassifier": "models.mlp",
     "EffectResult": "result",

@@ -115,9 +115,7 @@ def _warnings(diagnostics: Any, options: Options, splits: Sequence[Split]) -> li
             "estimand or a narrower population."
         )
     if options.recalibrate and not all(split.recalibrated for split in splits):
-        messages.append(
-            "Poor overlap: no weights balance the predicted outcomes, so the scores were not recalibrated."
-        )
+        messages.append("Poor overlap: no weights balance the predicted outcomes, so the scores were not recalibrated.")
     sizes = diagnostics.effective_size
     for arm, rows, share in zip(sizes["arm"], sizes["rows"], sizes["largest_share"], strict=True):
         if share > max(0.2, 20 / rows):
@@ -136,8 +134,8 @@ def conclude(
         warnings.warn(message, OverlapWarning, stacklevel=3)
     beyond = max(split.rows_beyond_bound for split in splits)
     n_control, n_treated = shown.sum(lambda rows: np.bincount(rows.t, minlength=2)).tolist()
+    fields |= {method: pool([split.estimates[method] for split in splits]) for method in METHODS}
     return EffectResult(
-        **{method: pool([split.estimates[method] for split in splits]) for method in METHODS},
         estimand=options.estimand,
         diagnostics=diagnostics,
         warnings=tuple(messages),

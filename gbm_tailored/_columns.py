@@ -56,8 +56,7 @@ def check_names(names: Sequence[Any]) -> None:
 
 def _date_error(name: Any) -> ValueError:
     return ValueError(
-        f"column {name!r} of X holds dates or times; convert it to a number (days since some date, say) "
-        "or leave it out"
+        f"column {name!r} of X holds dates or times; convert it to a number (days since some date, say) or leave it out"
     )
 
 
@@ -118,8 +117,7 @@ def check_text(name: Any, levels: set[str], rows: int) -> None:
     filled = sorted(level for level in levels if level.strip().lower() not in _BLANKS)
     if filled and all(_DATE.fullmatch(level) for level in filled):
         raise ValueError(
-            f"column {name!r} of X holds dates stored as text ({listing(filled, 3)}); "
-            f"convert it to a number, {escape}"
+            f"column {name!r} of X holds dates stored as text ({listing(filled, 3)}); convert it to a number, {escape}"
         )
     words = [level for level in filled if not _NUMBER.fullmatch(level)]
     if filled and len(words) <= 0.1 * len(filled):

@@ -229,7 +229,7 @@ def encode(X: Any, schema: Schema, owner: str) -> Iterator[Covariates]:
     if schema.sparse:
         yield Covariates(_canonical(values), schema)
     elif sparse.issparse(values):
-        for block in row_blocks(*values.shape, cells=DENSE_CELLS):
+        for block in row_blocks(values.shape[0], width, DENSE_CELLS):
             yield Covariates(values[block].toarray(), schema)
     else:
         yield Covariates(values, schema)

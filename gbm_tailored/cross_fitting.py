@@ -27,7 +27,7 @@ from ._validation import (
     check_vector,
 )
 from .models.base import TailoredClassifier, draw_seed
-from .models.boosted import TailoredLGBMClassifier
+from .models.lgbm import TailoredLGBMClassifier
 from .objectives import LightGBMObjective, XGBoostObjective
 
 #: Seconds before a progress bar appears.
@@ -37,7 +37,14 @@ _READ_FRAMES = (ColumnTransformer, FunctionTransformer, OneHotEncoder, OrdinalEn
 
 def progress_bar(total: int, progress: bool) -> Any:
     """Return a bar that appears only on a terminal."""
-    return tqdm(total=total, desc="cross-fitting", unit="fit", delay=PROGRESS_DELAY, leave=False, disable=None if progress else True)
+    return tqdm(
+        total=total,
+        desc="cross-fitting",
+        unit="fit",
+        delay=PROGRESS_DELAY,
+        leave=False,
+        disable=None if progress else True,
+    )
 
 
 def relative_weights(sample_weight: ArrayLike | None, t: np.ndarray, name: str = "sample_weight") -> np.ndarray:

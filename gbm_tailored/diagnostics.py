@@ -117,7 +117,11 @@ def _score_tables(histogram: np.ndarray) -> tuple[Table, Table]:
     below = np.cumsum(histogram[:2].sum(axis=0))
     ranges, sums = merged(np.unique(np.searchsorted(below, np.arange(10) / 10 * below[-1], side="right")))
     weight = sums[2] + sums[3]
-    rates = {"rows": sums[:2].sum(axis=0).astype(int), "mean_score": sums[4] / weight, "treated_share": sums[3] / weight}
+    rates = {
+        "rows": sums[:2].sum(axis=0).astype(int),
+        "mean_score": sums[4] / weight,
+        "treated_share": sums[3] / weight,
+    }
     return overlap, Table(ranges | rates)
 
 
@@ -143,7 +147,9 @@ def scarce_share(sample: Sample, estimand: str) -> float:
 
 def diagnose_sample(sample: Sample, estimand: str, labels: list[str], scarce: float) -> Diagnostics:
     overlap, calibration = _score_tables(sample.sum(_histogram))
-    return Diagnostics(_balance(sample, estimand, labels), *_weight_tables(sample, estimand), overlap, calibration, scarce)
+    return Diagnostics(
+        _balance(sample, estimand, labels), *_weight_tables(sample, estimand), overlap, calibration, scarce
+    )
 
 
 def diagnose(

@@ -21,7 +21,7 @@ from ._validation import (
 )
 from .cross_fitting import check_model, cross_fit_outcomes, cross_fit_scores, progress_bar, relative_weights
 from .models.base import draw_seed
-from .models.boosted import TailoredLGBMClassifier
+from .models.lgbm import TailoredLGBMClassifier
 from .models.outcome import cross_fit_default_outcomes
 from .result import EffectResult
 from .rules.base import BELOW_ONE

@@ -72,7 +72,7 @@ def _ratio_terms(rows: Rows, method: str, estimand: str) -> np.ndarray:
 def estimate(sample: Sample, method: str, estimand: str) -> Estimate:
     """Compute one estimator in two passes of sums. No cluster may span two blocks."""
 
-    def spread(rows: Rows) -> tuple[float, int]:
+    def spread(rows: Rows) -> tuple[Any, Any]:
         top, bottom = _ratio_terms(rows, method, estimand)
         influence = (1 / denominators) @ (top - ratios[:, None] * bottom)
         if rows.groups is None:
@@ -107,7 +107,7 @@ def checked_sample(
     named = {names[key]: values for key, values in vectors.items()}
     check_aligned({"treatment t": t, **named, "p": p, "sample_weight": sample_weight, "groups": groups})
     labels = check_treatment(t, treated)
-    checked = {key: check_vector(values, names[key]) for key, values in vectors.items()}
+    checked: dict[str, Any] = {key: check_vector(values, names[key]) for key, values in vectors.items()}
     y, w = checked.pop("y", np.zeros(len(labels))), check_arm_weights(sample_weight, labels)
     return Sample(Rows(labels, y, check_scores(p, "p"), w, groups=check_groups(groups), **checked))
 

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 
 @parametrize_with_checks(
-    [*(kind() for kind in BOOSTED), gt.TailoredLogisticRegression()] + [gt.TailoredMLPClassifier(max_epochs=60)] * HAS_TORCH
+    [*(kind() for kind in BOOSTED), gt.TailoredLogisticRegression()]
+    + [gt.TailoredMLPClassifier(max_epochs=60)] * HAS_TORCH
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

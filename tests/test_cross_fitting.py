@@ -17,7 +17,7 @@ ROWS = np.arange(1000)
 
 @pytest.mark.parametrize("model", [None, gt.TailoredXGBClassifier()])
 def test_no_row_is_scored_by_a_model_that_saw_its_treatment(model, data):
-    folds = [(np.flatnonzero(ROWS % 3 != k)[::-1], np.flatnonzero(ROWS % 3 == k)) for k in range(3)]
+    folds = [(np.flatnonzero(k != ROWS % 3)[::-1], np.flatnonzero(k == ROWS % 3)) for k in range(3)]
     before = gt.cross_fit_propensity(data.X, data.t, model, folds)
     after = gt.cross_fit_propensity(data.X, np.where(ROWS % 3 == 0, 1 - data.t, data.t), model, folds)
     assert_array_equal(before[::3], after[::3])

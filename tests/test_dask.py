@@ -65,7 +65,9 @@ def test_objectives_and_metrics_match_local_training(client, library):
             options = {"obj": objective, "custom_metric": objective.metric, "verbose_eval": False}
             out = xgboost.dask.train(client, params, matrix, 40, evals=[(matrix, "all")], **options)
             booster, metric = out["booster"], out["history"]["all"]["tailored_mse"][-1]
-            twin = xgboost.train(params, xgboost.DMatrix(local[list("abc")], local.t, weight=local.w), 40, obj=objective)
+            twin = xgboost.train(
+                params, xgboost.DMatrix(local[list("abc")], local.t, weight=local.w), 40, obj=objective
+            )
         else:
             model, starts = lightgbm.DaskLGBMRegressor(client=client, n_estimators=40, **params), 0 * w + start
             validation = {"eval_set": [(X, t)], "eval_sample_weight": [w], "eval_init_score": [starts]}
@@ -86,10 +88,15 @@ def test_objectives_and_metrics_match_local_training(client, library):
 def test_default_agrees_with_the_local_call_and_sends_no_column(client, tmp_path, monkeypatch):
     local = messy_frame(4000)
     dd.from_pandas(local, npartitions=4).to_parquet(tmp_path)
-    result, expected = effect(client, dd.read_parquet(tmp_path), None), gt.estimate_effect(local, "treated", "outcome", folds=2)
+    result, expected = (
+        effect(client, dd.read_parquet(tmp_path), None),
+        gt.estimate_effect(local, "treated", "outcome", folds=2),
+    )
     assert type(result) is type(expected) and isinstance(result.propensity, dd.Series)
     for name in ("ipw", "hajek", "aipw"):
-        assert getattr(result, name).estimate == pytest.approx(getattr(expected, name).estimate, abs=expected.aipw.std_error)
+        assert getattr(result, name).estimate == pytest.approx(
+            getattr(expected, name).estimate, abs=expected.aipw.std_error
+        )
     assert np.corrcoef(per_row(client, result).propensity, expected.propensity)[0, 1] > 0.8
 
     sizes, gather = [], client.gather

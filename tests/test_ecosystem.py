@@ -15,7 +15,9 @@ import gbm_tailored as gt
 
 from .helpers import confounded
 
-pytestmark = pytest.mark.parametrize("kind", [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier, gt.TailoredLogisticRegression])
+pytestmark = pytest.mark.parametrize(
+    "kind", [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier, gt.TailoredLogisticRegression]
+)
 
 
 def test_doubleml_gives_our_estimate(kind, data):

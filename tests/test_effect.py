@@ -87,7 +87,7 @@ def test_binary_outcome(model):
     risk = 1 / (1 + np.exp(2 - 2 * d.X[:, :1] - [0, 1]))
     y = np.random.default_rng(1).random(4000) < risk[np.arange(4000), d.t]
     result = gt.estimate_effect(d.X, d.t, y, outcome_model=model)
-    assert 0 < result.mu0.min() and result.mu1.max() < 1
+    assert result.mu0.min() > 0 and result.mu1.max() < 1
     assert result.aipw.estimate == pytest.approx(np.diff(risk).mean(), abs=0.03)
 
 

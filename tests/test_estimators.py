@@ -19,7 +19,11 @@ estimands = pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 
 def all_three(d, rows=slice(None), **options):
     t, y, p = d.t[rows], d.y[rows], d.p[rows]
-    found = gt.ipw(t, y, p, **options), gt.hajek(t, y, p, **options), gt.aipw(t, y, p, d.mu0[rows], d.mu1[rows], **options)
+    found = (
+        gt.ipw(t, y, p, **options),
+        gt.hajek(t, y, p, **options),
+        gt.aipw(t, y, p, d.mu0[rows], d.mu1[rows], **options),
+    )
     return np.array([(e.estimate, e.std_error) for e in found])
 
 
@@ -49,7 +53,9 @@ def test_hajek_matches_statsmodels(estimand, clustered, data):
     cluster = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}, "use_t": True}
     peer = model.fit(**cluster) if clustered else model.fit(cov_type="HC0")
     ours = gt.hajek(data.t, data.y, data.p, estimand=estimand, sample_weight=data.w, groups=groups)
-    assert_allclose([ours.estimate, ours.std_error, *ours.conf_int()], [peer.params[1], peer.bse[1], *peer.conf_int()[1]], 1e-8)
+    assert_allclose(
+        [ours.estimate, ours.std_error, *ours.conf_int()], [peer.params[1], peer.bse[1], *peer.conf_int()[1]], 1e-8
+    )
 
 
 def test_nhefs_textbook_figures():

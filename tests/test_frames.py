@@ -37,7 +37,9 @@ FORMS = {
     "object array": lambda f: effect(f[COVARIATES].to_numpy(), f.treated.tolist(), f[["outcome"]]),
     "decimals": lambda f: effect(f.assign(age=f.age.map(decimal.Decimal))),
     "unused category": lambda f: effect(f.astype({"city": pd.CategoricalDtype(["Rome", "Pune", "Oslo", "Lyon"])})),
-    "coded categories": lambda f: effect(f.assign(city=f.city.map({"Lyon": 3, "Oslo": 7, "Pune": 20}).astype("category"))),
+    "coded categories": lambda f: effect(
+        f.assign(city=f.city.map({"Lyon": 3, "Oslo": 7, "Pune": 20}).astype("category"))
+    ),
     "awkward names": lambda f: effect(f.rename(columns=AWKWARD)),
     "integer names": lambda f: effect(f.set_axis([5, 4, 3, 2, 1, 0], axis=1), 1, 0),
     "mixed names": lambda f: effect(f.rename(columns={"age": 0})),
@@ -56,14 +58,15 @@ def test_gives_the_result_of_the_clean_form(form, frame, clean):
     pd.testing.assert_frame_equal(frame, messy_frame())
 
 
-def test_gaps_and_a_category_of_one_row(frame):
+@pytest.mark.parametrize("model", [None, gt.TailoredXGBClassifier()])
+def test_gaps_and_a_category_of_one_row(model, frame):
     frame = frame.astype({"smoker": "boolean"}).assign(empty=None, band=pd.cut(frame.age, 3))
-    frame.loc[0, "city"], frame.loc[1:20, "city"], frame.loc[30:40, "smoker"] = "Lima", None, pd.NA
-    result = gt.estimate_effect(frame, "treated", "outcome")
+    frame.loc[0, "city"], frame.loc[1:20, "city"], frame.loc[30:40, "smoker"] = "Rome", None, pd.NA
+    result = gt.estimate_effect(frame, "treated", "outcome", model)
     assert result.aipw.estimate == pytest.approx(2, abs=0.3)
-    assert {"city = Lima", "city is missing", "smoker is missing"} <= set(result.diagnostics.balance["covariate"])
+    assert {"city = Rome", "city is missing", "smoker is missing"} <= set(result.diagnostics.balance["covariate"])
     in_polars = pl.from_pandas(frame.astype({"band": str}))
-    assert_array_equal(gt.estimate_effect(in_polars, "treated", "outcome").propensity, result.propensity)
+    assert_array_equal(gt.estimate_effect(in_polars, "treated", "outcome", model).propensity, result.propensity)
 
 
 DAYS = pd.date_range("2020-01-01", periods=N)

@@ -42,7 +42,7 @@ def test_log_rule_reproduces_native_log_loss(data, weighted):
 @pytest.mark.parametrize("intercept", [-0.5, -3.2])
 def test_params_learn_the_true_score(kind, rule, intercept):
     d, new, objective = confounded(6000, intercept=intercept), confounded(6000, 1, intercept), kind(rule)
-    p, kl = objective.predict(train(objective, d, 200), new.X), gt.get_rule("log").divergence
+    p, kl = objective.predict(train(objective, d, 150), new.X), gt.get_rule("log").divergence
     assert kl(new.p, p).mean() < 0.55 * kl(new.p, d.t.mean()).mean()
     assert np.mean(new.p / p) == pytest.approx(1, abs=0.2)
 

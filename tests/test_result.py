@@ -26,7 +26,11 @@ def result():
 
 def test_summary_leads_with_aipw(result):
     low, high = result.aipw.conf_int(0.9)
-    assert result.summary(0.9).splitlines()[0].endswith(f"{result.aipw.estimate:.4g} (90% interval {low:.4g} to {high:.4g})")
+    assert (
+        result.summary(0.9)
+        .splitlines()[0]
+        .endswith(f"{result.aipw.estimate:.4g} (90% interval {low:.4g} to {high:.4g})")
+    )
     assert pickle.loads(pickle.dumps(result)).summary() == str(result)
 
 
@@ -38,7 +42,9 @@ def test_html_escapes_users_text(result):
 
 def test_exports(result, tmp_path):
     for backend in ("pandas", "polars"):
-        assert list(result.to_frame(backend)["estimate"]) == [e.estimate for e in (result.aipw, result.hajek, result.ipw)]
+        assert list(result.to_frame(backend)["estimate"]) == [
+            e.estimate for e in (result.aipw, result.hajek, result.ipw)
+        ]
         assert HOSTILE in list(result.diagnostics.balance.to_frame(backend)["covariate"])
     result.to_json(tmp_path / "result.json")
     document = json.loads((tmp_path / "result.json").read_text())

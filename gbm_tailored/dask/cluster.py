@@ -53,7 +53,9 @@ class Cluster:
 
     def submit(self, function: Callable[..., Any], *arguments: Any, home: int | None = None) -> Any:
         """Start a task. Partition number `home` has a preferred worker, so that all workers get a like share."""
-        place = {} if home is None else {"workers": [self.workers[home % len(self.workers)]], "allow_other_workers": True}
+        place = (
+            {} if home is None else {"workers": [self.workers[home % len(self.workers)]], "allow_other_workers": True}
+        )
         return self.client.submit(function, *arguments, pure=False, **place)
 
     def gather(self, futures: Any) -> Any:
@@ -67,7 +69,9 @@ def _total(*arrays: Any) -> np.ndarray:
 class DistributedSample(Sample):
     """Blocks are futures. Changes wait in `view` and are applied on each pass, so no block is stored twice."""
 
-    def __init__(self, cluster: Cluster, blocks: Sequence[Any], view: Callable[[Rows], Rows] = lambda rows: rows) -> None:
+    def __init__(
+        self, cluster: Cluster, blocks: Sequence[Any], view: Callable[[Rows], Rows] = lambda rows: rows
+    ) -> None:
         super().__init__(*blocks)
         self.cluster, self.view = cluster, view
 

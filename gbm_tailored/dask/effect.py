@@ -16,7 +16,8 @@ from .._sample import Rows
 from .._validation import check_count
 from ..cross_fitting import progress_bar
 from ..models.base import draw_seed
-from ..models.boosted import BoostedClassifier, TailoredXGBClassifier
+from ..models.boosted import BoostedClassifier
+from ..models.xgb import TailoredXGBClassifier
 from ..result import EffectResult
 from .cluster import Cluster, WorkerLostError
 from .frames import Layout, read_partitions
@@ -32,7 +33,9 @@ def _row_results(cluster: Cluster, frame: Any, final: Any, indexes: list[Any], e
     def as_frame(raw: Rows, index: Any) -> pd.DataFrame:
         rows = view(raw)
         columns = {"propensity": rows.p, "raw_propensity": raw.p, "mu0": rows.mu0, "mu1": rows.mu1}
-        return pd.DataFrame(columns | {"weights": np.add(*rows.arm_weights(estimand)), "fold": rows.fold.astype(int)}, index)
+        return pd.DataFrame(
+            columns | {"weights": np.add(*rows.arm_weights(estimand)), "fold": rows.fold.astype(int)}, index
+        )
 
     parts = [cluster.submit(as_frame, *pair) for pair in zip(final.blocks, indexes, strict=True)]
     meta = cluster.gather([cluster.submit(lambda part: part.iloc[:0], part) for part in parts])[0]

@@ -17,7 +17,7 @@ from .._covariates import Covariates, Schema, find_missing, sorted_levels, stack
 from .._folds import check_arm_sizes
 from .._roles import check_no_copies, describe
 from .._sample import Rows
-from .._validation import check_arm_totals, check_vector, check_weights, distinct_values, treated_value
+from .._validation import check_arm_totals, check_vector, check_weights, distinct_values, missing_mask, treated_value
 from .cluster import Cluster, DistributedSample
 
 #: A column with more levels than this counts as an ID, so that no whole column travels to the client.
@@ -78,7 +78,7 @@ def _survey(part: Any, number: int, layout: Layout) -> _Survey:
         survey.arm_weights = dict(zip(values.tolist(), np.bincount(codes, w).tolist(), strict=True))
         survey.weighted_rows = int(np.count_nonzero(w))
         for j, column in enumerate(layout.columns(part)):
-            gaps = column.values != column.values if column.kind == "number" else np.equal(column.values, None)
+            gaps = missing_mask(column.values)
             if gaps.any():
                 survey.incomplete.add(j)
             if not gaps.all():

@@ -14,10 +14,11 @@ import numpy as np
 
 from .._covariates import Covariates, Schema
 from .._folds import check_training_arms
-from .._recipe import MAX_BINS, Arms
+from .._recipe import Arms
 from .._sample import Rows
 from ..models import outcome
-from ..models.boosted import BoostedClassifier, TailoredXGBClassifier, feature_types, xgboost_margins
+from ..models.boosted import BoostedClassifier
+from ..models.xgb import TailoredXGBClassifier, feature_types, xgboost_margins
 from ..objectives import XGBoostObjective
 from ..rules import Rule, get_rule
 from .cluster import DistributedSample
@@ -33,7 +34,9 @@ def _in_use(rows: Rows, fold: int, held_out: bool) -> np.ndarray:
     return np.flatnonzero(((rows.fold == fold) == held_out) & (rows.w > 0))
 
 
-def _arrays(sample: DistributedSample, fold: int, held_out: bool, make: Callable[[Rows, np.ndarray], Part]) -> list[Any]:
+def _arrays(
+    sample: DistributedSample, fold: int, held_out: bool, make: Callable[[Rows, np.ndarray], Part]
+) -> list[Any]:
     """Return covariates, labels, weights and starting margins as Dask arrays without an empty chunk."""
     sizes = sample.each(lambda rows: len(_in_use(rows, fold, held_out)))
     parts = sample.submit(lambda rows: [a.astype(np.float32) for a in make(rows, _in_use(rows, fold, held_out))])
@@ -44,7 +47,9 @@ def _arrays(sample: DistributedSample, fold: int, held_out: bool, make: Callable
     return [
         dask.array.concatenate(
             [
-                dask.array.from_delayed(dask.delayed(getitem)(part, k), (size, width) if k == 0 else (size,), np.float32)
+                dask.array.from_delayed(
+                    dask.delayed(getitem)(part, k), (size, width) if k == 0 else (size,), np.float32
+                )
                 for part, size in zip(parts, sizes, strict=True)
             ]
         )
@@ -60,7 +65,9 @@ def _train_xgboost(
     def matrix(X: Any, label: Any, weight: Any, start: Any, **reference: Any) -> Any:
         types = feature_types(X.shape[1], schema.categories)
         settings = {"feature_types": types, "enable_categorical": True, "max_bin": params["max_bin"]}
-        return xgboost.dask.DaskQuantileDMatrix(client, X, label, weight=weight, base_margin=start, **settings, **reference)
+        return xgboost.dask.DaskQuantileDMatrix(
+            client, X, label, weight=weight, base_margin=start, **settings, **reference
+        )
 
     with client.as_current():
         data = matrix(*train)
@@ -109,11 +116,15 @@ class _OutcomeModel:
         return outcome.predict_outcomes(trees, self.linear.scale, data.values, self.linear.margins(data))
 
 
-def _fit_scores(sample: DistributedSample, schema: Schema, model: BoostedClassifier, fold: int, arms: Arms) -> _ScoreModel:
+def _fit_scores(
+    sample: DistributedSample, schema: Schema, model: BoostedClassifier, fold: int, arms: Arms
+) -> _ScoreModel:
     rule, cluster = get_rule(model.rule), sample.cluster
     params, start = model._settings(rule, arms, 0)
     params.pop("nthread", None)  # The back ends use each worker's threads.
-    train = _arrays(sample, fold, False, lambda rows, i: (rows.X.values[i], rows.t[i], rows.w[i], np.full(len(i), start)))
+    train = _arrays(
+        sample, fold, False, lambda rows, i: (rows.X.values[i], rows.t[i], rows.w[i], np.full(len(i), start))
+    )
     common = (cluster.client, schema, params, model.n_estimators, train)
     if isinstance(model, TailoredXGBClassifier):
         return _ScoreModel(rule, start, cluster.watch(lambda: _train_xgboost(*common, [], obj=XGBoostObjective(rule))))
@@ -128,10 +139,19 @@ def _fit_outcomes(
 
     def part(rows: Rows, i: np.ndarray) -> Part:
         data, t = Covariates(rows.X.values[i], schema), rows.t[i]
-        return outcome.with_treatment(data.values, t), scale.label(rows.y[i]), rows.w[i], np.choose(t, linear.margins(data))
+        return (
+            outcome.with_treatment(data.values, t),
+            scale.label(rows.y[i]),
+            rows.w[i],
+            np.choose(t, linear.margins(data)),
+        )
 
     train, test = _arrays(sample, fold, False, part), [] if rounds else _arrays(sample, fold, True, part)
-    loss = {"objective": "binary:logistic"} if scale.binary else {"min_child_weight": outcome.TREE_PARAMS["min_child_samples"]}
+    loss = (
+        {"objective": "binary:logistic"}
+        if scale.binary
+        else {"min_child_weight": outcome.TREE_PARAMS["min_child_samples"]}
+    )
     params = _OUTCOME_PARAMS | loss | {"learning_rate": outcome.learning_rate(len(train[1]))}
     arguments = (sample.cluster.client, schema, params, rounds or outcome.MAX_ROUNDS, train, test)
     return _OutcomeModel(linear, sample.cluster.watch(lambda: _train_xgboost(*arguments)))

@@ -1,4 +1,4 @@
-"""The XGBoost and LightGBM classifiers."""
+"""What the XGBoost and LightGBM classifiers share: their settings, the start, and saving."""
 
 from __future__ import annotations
 
@@ -13,10 +13,9 @@ from joblib import effective_n_jobs
 from scipy.optimize import brentq
 from sklearn.utils.validation import check_is_fitted
 
-from .._covariates import Covariates, Schema
+from .._covariates import Covariates
 from .._recipe import MAX_BINS, ROUNDS, Arms, count_arms, make_recipe
 from .._validation import check_between, check_choice, check_count
-from ..objectives import LightGBMObjective, XGBoostObjective
 from ..rules import Rule
 from . import storage
 from .base import TailoredClassifier, draw_seed
@@ -188,120 +187,3 @@ class BoostedClassifier(TailoredClassifier):
 
     def _gains(self) -> np.ndarray:
         raise NotImplementedError
-
-
-def feature_types(width: int, categorical: Any) -> list[str]:
-    return ["c" if j in categorical else "q" for j in range(width)]
-
-
-def xgboost_margins(booster: Any, values: Any, schema: Schema, threads: int, base_margin: Any = None) -> np.ndarray:
-    import xgboost
-
-    layout = {"feature_types": feature_types(values.shape[1], schema.categories), "enable_categorical": True}
-    return booster.predict(xgboost.DMatrix(values, base_margin=base_margin, nthread=threads, **layout), output_margin=True)
-
-
-class TailoredXGBClassifier(BoostedClassifier):
-    __doc__ = BoostedClassifier.__doc__
-    _objective_type, _library = XGBoostObjective, "xgboost"
-
-    def _train(
-        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
-    ) -> tuple[Any, np.ndarray]:
-        import xgboost
-
-        types = feature_types(data.shape[1], data.schema.categories)
-        layout = {"feature_types": types, "enable_categorical": True, "nthread": params.get("nthread")}
-        if params.get("tree_method", "hist") not in ("hist", "auto") or params.get("booster") == "gblinear":
-            matrix = xgboost.DMatrix(data.values, t, weight=w, **layout)
-        else:
-            binned = partial(xgboost.QuantileDMatrix, max_bin=params["max_bin"], **layout)
-            whole = data.parent
-            cuts = None if whole is None else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.values))
-            matrix = binned(data.values, t, weight=w, ref=cuts)
-        objective = XGBoostObjective(rule)
-        booster = xgboost.Booster(params, [matrix])  # xgboost.train would drop the margins that it has cached
-        for step in range(self.n_estimators):
-            booster.update(matrix, step, objective)
-        margins = booster.predict(matrix, output_margin=True).astype(float)
-        objective.stamp(booster)
-        return booster.copy(), margins
-
-    def _set_start(self, start: float) -> None:
-        self.booster_.set_param("base_score", start)
-
-    def _margins(self, data: Covariates) -> np.ndarray:
-        return xgboost_margins(self.booster_, data.values, data.schema, thread_count(self.n_jobs, data.values.size))
-
-    def _gains(self) -> np.ndarray:
-        gains = self.booster_.get_score(importance_type="total_gain")
-        return np.array([gains.get(f"f{j}", 0.0) for j in range(self.n_features_in_)])
-
-    def _booster_text(self) -> str:
-        return bytes(self.booster_.save_raw("json")).decode()
-
-    @staticmethod
-    def _booster_from_text(text: str) -> Any:
-        import xgboost
-
-        return xgboost.Booster(model_file=bytearray(text.encode()))
-
-
-#: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split.
-LIGHTGBM_BASICS = {"deterministic": True, "force_row_wise": True, "min_data_in_bin": 1, "min_data_per_group": 10}
-
-
-def lightgbm_subset(whole: Any, rows: np.ndarray, label: np.ndarray, w: Any, start: np.ndarray) -> Any:
-    """Return rows of a binned data set, ascending, with their own labels, weights and starting margins."""
-    subset = whole.subset(rows.tolist()).construct()
-    return subset.set_label(label).set_weight(w).set_init_score(start)
-
-
-class TailoredLGBMClassifier(BoostedClassifier):
-    __doc__ = BoostedClassifier.__doc__
-    _objective_type, _library = LightGBMObjective, "lightgbm"
-
-    def _extra_params(self, depth: int) -> dict[str, Any]:
-        return LIGHTGBM_BASICS | {"num_leaves": 2 ** min(depth, 12)}
-
-    def _train(
-        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
-    ) -> tuple[Any, np.ndarray]:
-        import lightgbm
-
-        table = partial(lightgbm.Dataset, categorical_feature=list(data.schema.categories), params=params | {"objective": "none"})
-        starts, whole, margins = np.full(len(t), start), data.parent, []
-
-        def keep_margins(z: np.ndarray, _: Any) -> list[Any]:
-            margins.append(z.copy())
-            return []
-
-        try:
-            if whole is None or data.rows is None:
-                dataset = table(data.values, t, weight=w, init_score=starts)
-            else:
-                binned = whole.shared(("lgb", repr(self.booster_params)), lambda: table(whole.values).construct())
-                dataset = lightgbm_subset(binned, data.rows, t, w, starts)
-            booster = lightgbm.train(params, dataset, self.n_estimators, keep_training_booster=True)
-        except lightgbm.basic.LightGBMError as error:
-            raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
-        booster.eval_train(keep_margins)
-        return self._booster_from_text(booster.model_to_string()), margins[0]
-
-    def _set_start(self, start: float) -> None:
-        LightGBMObjective.add_start(self.booster_, start)
-
-    def _margins(self, data: Covariates) -> np.ndarray:
-        return self.booster_.predict(data.values, raw_score=True, num_threads=thread_count(self.n_jobs, 10 * data.values.size))
-
-    def _gains(self) -> np.ndarray:
-        return self.booster_.feature_importance("gain")
-
-    def _booster_text(self) -> str:
-        return self.booster_.model_to_string()
-
-    @staticmethod
-    def _booster_from_text(text: str) -> Any:
-        import lightgbm
-
-        return lightgbm.Booster(model_str=text)

@@ -72,7 +72,9 @@ class _Problem:
                 return theta, max(steps, 1), converged and not separated
             P = self._preconditioner(theta, penalty)
             options = {"maxiter": min(_STEPS_PER_RESTART, max_iter - steps), "ftol": 1e-15, "gtol": 0, "maxls": 40}
-            found = minimize(self._objective, np.zeros(P.shape[1]), (theta, P, penalty), "L-BFGS-B", True, options=options)
+            found = minimize(
+                self._objective, np.zeros(P.shape[1]), (theta, P, penalty), "L-BFGS-B", True, options=options
+            )
             if found.nit <= 1 and len(theta) <= _MAX_WHITENED:
                 # The loss is flat to rounding, which stalls a line search. The gradient still points the way.
                 slope = self._objective(found.x, theta, P, penalty)[1]

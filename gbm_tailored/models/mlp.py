@@ -137,11 +137,16 @@ class TailoredMLPClassifier(TailoredClassifier):
                 loss = sum(float(total_loss(rows)) for rows in batches(test)) / float(weights[test].sum())
                 if loss < self.validation_loss_:
                     self.validation_loss_, best_epoch = loss, epoch
-                    best = [(a.detach().cpu().numpy().astype(float), b.detach().cpu().numpy().astype(float)) for a, b in layers]
+                    best = [
+                        (a.detach().cpu().numpy().astype(float), b.detach().cpu().numpy().astype(float))
+                        for a, b in layers
+                    ]
             if epoch >= best_epoch + self.patience:
                 break
         else:
-            message = f"The held-out loss was still falling after max_epochs={self.max_epochs}; the data may be separable"
+            message = (
+                f"The held-out loss was still falling after max_epochs={self.max_epochs}; the data may be separable"
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         self.n_iter_ = epoch
         self.layers_ = [*best[:-1], (unit * best[-1][0], start + unit * best[-1][1])]

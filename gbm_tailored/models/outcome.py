@@ -19,7 +19,8 @@ from .._covariates import Covariates, dense, row_blocks
 from .._moments import column_sums, ratio
 from .._recipe import MAX_BINS
 from .._sample import Rows, Sample
-from .boosted import LIGHTGBM_BASICS, lightgbm_subset, thread_count
+from .boosted import thread_count
+from .lgbm import LIGHTGBM_BASICS, lightgbm_subset
 
 #: With more columns than this, after one-hot coding, the ridge part is just each arm's mean.
 MAX_LINEAR_COLUMNS = 2000
@@ -172,7 +173,11 @@ def cross_fit_default_outcomes(
 
     data, t, w = rows.X, rows.t, rows.w
     scale, threads = OutcomeScale.learn(Sample(rows)), thread_count(n_jobs, data.values.size)
-    params = TREE_PARAMS | {"objective": scale.objective, "learning_rate": learning_rate(len(t)), "num_threads": threads}
+    params = TREE_PARAMS | {
+        "objective": scale.objective,
+        "learning_rate": learning_rate(len(t)),
+        "num_threads": threads,
+    }
     label, categorical = scale.label(rows.y), list(data.schema.categories)
     binned = lightgbm.Dataset(with_treatment(data.values, t), label, categorical_feature=categorical, params=params)
     binned.construct()
@@ -196,6 +201,8 @@ def cross_fit_default_outcomes(
 
     outcomes, options = np.empty((2, len(t))), {"num_iteration": int(np.argmin(losses)) + 1, "num_threads": threads}
     for (_, test), booster, starts in zip(folds, boosters, held_out_starts, strict=True):
-        outcomes[:, test] = predict_outcomes(partial(booster.predict, raw_score=True, **options), scale, data.values[test], starts)
+        outcomes[:, test] = predict_outcomes(
+            partial(booster.predict, raw_score=True, **options), scale, data.values[test], starts
+        )
         tick()
     return outcomes

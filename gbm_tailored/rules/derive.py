@@ -39,8 +39,7 @@ def _curvature(divergence: Callable[..., Any], p: np.ndarray) -> np.ndarray:
     h = 2.0 ** np.floor(np.log2(np.minimum(p, 1 - p) / 48))  # a power of two, so that p + k h is exact
     centre = _call(divergence, p, p)
     up, down = (
-        np.stack([_call(divergence, p, p + sign * k * h) - centre for k in range(1, 5)], axis=-1)
-        for sign in (1, -1)
+        np.stack([_call(divergence, p, p + sign * k * h) - centre for k in range(1, 5)], axis=-1) for sign in (1, -1)
     )
     curvature = (up + down) @ _SECOND_DERIVATIVE / h**2
     slope = (up - down) @ _FIRST_DERIVATIVE / h

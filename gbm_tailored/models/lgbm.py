@@ -1,0 +1,76 @@
+"""The LightGBM classifier."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._covariates import Covariates
+from ..objectives import LightGBMObjective
+from ..rules import Rule
+from .boosted import BoostedClassifier, thread_count
+
+#: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split.
+LIGHTGBM_BASICS = {"deterministic": True, "force_row_wise": True, "min_data_in_bin": 1, "min_data_per_group": 10}
+
+
+def lightgbm_subset(whole: Any, rows: np.ndarray, label: np.ndarray, w: Any, start: np.ndarray) -> Any:
+    """Return rows of a binned data set, ascending, with their own labels, weights and starting margins."""
+    subset = whole.subset(rows.tolist()).construct()
+    return subset.set_label(label).set_weight(w).set_init_score(start)
+
+
+class TailoredLGBMClassifier(BoostedClassifier):
+    __doc__ = BoostedClassifier.__doc__
+    _objective_type, _library = LightGBMObjective, "lightgbm"
+
+    def _extra_params(self, depth: int) -> dict[str, Any]:
+        return LIGHTGBM_BASICS | {"num_leaves": 2 ** min(depth, 12)}
+
+    def _train(
+        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
+    ) -> tuple[Any, np.ndarray]:
+        import lightgbm
+
+        table = partial(
+            lightgbm.Dataset, categorical_feature=list(data.schema.categories), params=params | {"objective": "none"}
+        )
+        starts, whole, margins = np.full(len(t), start), data.parent, []
+
+        def keep_margins(z: np.ndarray, _: Any) -> list[Any]:
+            margins.append(z.copy())
+            return []
+
+        try:
+            if whole is None or data.rows is None:
+                dataset = table(data.values, t, weight=w, init_score=starts)
+            else:
+                binned = whole.shared(("lgb", repr(self.booster_params)), lambda: table(whole.values).construct())
+                dataset = lightgbm_subset(binned, data.rows, t, w, starts)
+            booster = lightgbm.train(params, dataset, self.n_estimators, keep_training_booster=True)
+        except lightgbm.basic.LightGBMError as error:
+            raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
+        booster.eval_train(keep_margins)
+        return self._booster_from_text(booster.model_to_string()), margins[0]
+
+    def _set_start(self, start: float) -> None:
+        LightGBMObjective.add_start(self.booster_, start)
+
+    def _margins(self, data: Covariates) -> np.ndarray:
+        return self.booster_.predict(
+            data.values, raw_score=True, num_threads=thread_count(self.n_jobs, 10 * data.values.size)
+        )
+
+    def _gains(self) -> np.ndarray:
+        return self.booster_.feature_importance("gain")
+
+    def _booster_text(self) -> str:
+        return self.booster_.model_to_string()
+
+    @staticmethod
+    def _booster_from_text(text: str) -> Any:
+        import lightgbm
+
+        return lightgbm.Booster(model_str=text)

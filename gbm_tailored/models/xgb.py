@@ -1,0 +1,72 @@
+"""The XGBoost classifier."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._covariates import Covariates, Schema
+from ..objectives import XGBoostObjective
+from ..rules import Rule
+from .boosted import BoostedClassifier, thread_count
+
+
+def feature_types(width: int, categorical: Any) -> list[str]:
+    return ["c" if j in categorical else "q" for j in range(width)]
+
+
+def xgboost_margins(booster: Any, values: Any, schema: Schema, threads: int, base_margin: Any = None) -> np.ndarray:
+    import xgboost
+
+    layout = {"feature_types": feature_types(values.shape[1], schema.categories), "enable_categorical": True}
+    return booster.predict(
+        xgboost.DMatrix(values, base_margin=base_margin, nthread=threads, **layout), output_margin=True
+    )
+
+
+class TailoredXGBClassifier(BoostedClassifier):
+    __doc__ = BoostedClassifier.__doc__
+    _objective_type, _library = XGBoostObjective, "xgboost"
+
+    def _train(
+        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
+    ) -> tuple[Any, np.ndarray]:
+        import xgboost
+
+        types = feature_types(data.shape[1], data.schema.categories)
+        layout = {"feature_types": types, "enable_categorical": True, "nthread": params.get("nthread")}
+        if params.get("tree_method", "hist") not in ("hist", "auto") or params.get("booster") == "gblinear":
+            matrix = xgboost.DMatrix(data.values, t, weight=w, **layout)
+        else:
+            binned = partial(xgboost.QuantileDMatrix, max_bin=params["max_bin"], **layout)
+            whole = data.parent
+            cuts = None if whole is None else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.values))
+            matrix = binned(data.values, t, weight=w, ref=cuts)
+        objective = XGBoostObjective(rule)
+        booster = xgboost.Booster(params, [matrix])  # xgboost.train would drop the margins that it has cached
+        for step in range(self.n_estimators):
+            booster.update(matrix, step, objective)
+        margins = booster.predict(matrix, output_margin=True).astype(float)
+        objective.stamp(booster)
+        return booster.copy(), margins
+
+    def _set_start(self, start: float) -> None:
+        self.booster_.set_param("base_score", start)
+
+    def _margins(self, data: Covariates) -> np.ndarray:
+        return xgboost_margins(self.booster_, data.values, data.schema, thread_count(self.n_jobs, data.values.size))
+
+    def _gains(self) -> np.ndarray:
+        gains = self.booster_.get_score(importance_type="total_gain")
+        return np.array([gains.get(f"f{j}", 0.0) for j in range(self.n_features_in_)])
+
+    def _booster_text(self) -> str:
+        return bytes(self.booster_.save_raw("json")).decode()
+
+    @staticmethod
+    def _booster_from_text(text: str) -> Any:
+        import xgboost
+
+        return xgboost.Booster(model_file=bytearray(text.encode()))

@@ -1,0 +1,56 @@
+import doctest
+import importlib
+import re
+
+import pytest
+
+from .helpers import ROOT, run_python
+
+
+def numbers_after(label, text):
+    return [float(found) for found in re.findall(rf"{label}: (-?[\d.]+\d)", text)]
+
+
+@pytest.mark.parametrize(
+    ("script", "label", "expected"),
+    [
+        ("xgboost_train", "true score", [pytest.approx(0, abs=0.03)]),
+        ("lightgbm_train", "true score", [pytest.approx(0, abs=0.015)]),
+        ("nhefs", "by AIPW", [pytest.approx(3.44, abs=0.5)] * 2),
+        ("nsw_att", "by AIPW", [pytest.approx(1794, abs=670)]),  # one standard error of the experiment
+        ("new_task", "towards 0.5", [pytest.approx(0.5, abs=0.07)]),
+    ],
+)
+def test_example(script, label, expected, tmp_path):
+    assert numbers_after(label, run_python(ROOT / "examples" / f"{script}.py", cwd=tmp_path)) == expected
+
+
+def code_of(*pages):
+    return "\n".join(
+        block for page in pages for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    )
+
+
+def test_readme_finds_its_effect():
+    assert numbers_after("by AIPW", run_python("-c", code_of("README.md"))) == [pytest.approx(2, abs=0.15)]
+
+
+@pytest.mark.filterwarnings("ignore::gbm_tailored.RawMarginWarning")
+@pytest.mark.parametrize("page", ["usage", "boosters", "diagnostics", "saved-models", "ecosystem", "models"])
+def test_docs_code_runs_after_the_readme(page, tmp_path, monkeypatch):
+    code = code_of(f"docs/{page}.md")
+    assert code
+    if "import torch" in code:
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    monkeypatch.chdir(tmp_path)
+    exec(code_of("README.md") + code, {})
+
+
+@pytest.mark.parametrize(
+    "name", ["rules.base", "rules.derive", "objectives", "estimators", "cross_fitting", "effect", "torch"]
+)
+def test_docstring_examples(name):
+    if name == "torch":
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    failed, attempted = doctest.testmod(importlib.import_module(f"gbm_tailored.{name}"))
+    assert attempted and not failed
