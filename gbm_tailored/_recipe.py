@@ -55,6 +55,8 @@ def count_arms(t: Any, sample_weight: Any = None) -> Arms:
     if hasattr(t, "to_delayed"):
         import dask
 
+        if sample_weight is not None and not hasattr(sample_weight, "to_delayed"):
+            raise ValueError("sample_weight must be a Dask collection, as treatment t is")
         labels = list(np.ravel(t.to_delayed()))
         weights = [None] * len(labels) if sample_weight is None else list(np.ravel(sample_weight.to_delayed()))
         if len(weights) != len(labels):

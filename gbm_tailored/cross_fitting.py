@@ -11,7 +11,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ._columns import as_frame
 from ._covariates import Covariates, learn

@@ -26,23 +26,23 @@ def test_cbsr_balances_exactly(data):
     assert imbalance(data, baselines.cbsr(data.X, data.t, penalty=0)) < 1e-6
 
 
-def primal_solution(cost, X, tolerance):
+def primal_solution(cost, X, target, tolerance):
     constraints = [{"type": "eq", "fun": lambda w: w.sum() - 1}]
-    constraints += [{"type": "ineq", "fun": lambda w, s=sign: tolerance + s * (w @ X - 0.4)} for sign in (1, -1)]
+    constraints += [{"type": "ineq", "fun": lambda w, s=sign: tolerance + s * (w @ X - target)} for sign in (1, -1)]
     start = np.full(len(X), 1 / len(X))
     return minimize(cost, start, method="SLSQP", bounds=[(1e-12, 1)] * len(X), constraints=constraints, tol=1e-13).x
 
 
 def test_entropy_balancing_solves_its_primal_problem(data):
     X = data.X[:30]
-    expected = primal_solution(lambda w: w @ np.log(w), X, 1e-9)
+    expected = primal_solution(lambda w: w @ np.log(w), X, 0.4, 1e-9)
     assert_allclose(baselines.entropy_balancing(X, np.full(3, 0.4), slack=0), expected, atol=1e-5)
 
 
 def test_stable_weights_solve_their_primal_problem(data):
     X = data.X[:30]
-    found = baselines.stable_balancing(X, np.full(3, 0.4), 0.02)
-    assert_allclose(found, primal_solution(lambda w: w @ w, X, 0.02), atol=1e-5)
+    found = baselines.stable_balancing(X, np.full(3, 0.6), 0.02)
+    assert_allclose(found, primal_solution(lambda w: w @ w, X, 0.6, 0.02), atol=1e-5)
     assert found.min() == 0
     out_of_reach = baselines.stable_balancing(X, np.full(3, 3.0))
     assert out_of_reach.sum() == pytest.approx(1) and (out_of_reach @ X).min() > 0

@@ -44,7 +44,9 @@ def test_params_learn_the_true_score(kind, rule, intercept):
     d, new, objective = confounded(6000, intercept=intercept), confounded(6000, 1, intercept), kind(rule)
     p, kl = objective.predict(train(objective, d, 150), new.X), gt.get_rule("log").divergence
     assert kl(new.p, p).mean() < 0.55 * kl(new.p, d.t.mean()).mean()
-    assert np.mean(new.p / p) == pytest.approx(1, abs=0.2)
+    assert p.mean() == pytest.approx(new.p.mean(), rel=0.2)
+    if rule in ("mse", "bias"):  # These rules exist to get the ATE weights right, which should average 1.
+        assert np.mean(new.p / p) == pytest.approx(1, abs=0.2)
 
 
 @both

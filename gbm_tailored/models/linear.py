@@ -151,6 +151,24 @@ class TailoredLogisticRegression(TailoredClassifier):
                 losses[k] += w[test] @ rule.margin_loss(t[test], Z[test] @ theta)
         return losses
 
+    def _solve(self, problem: _Problem, penalty: np.ndarray, one_row: float) -> tuple[np.ndarray, int, bool]:
+        """Solve, with the penalty `one_row` if there is none and the data are separable."""
+        if not penalty.any():
+            # Separation shows as slow progress or extreme scores. Only then is the linear programme worth its time.
+            theta, steps, converged = problem.solve(penalty, self.tol, min(self.max_iter, 3 * _STEPS_PER_RESTART))
+            extreme = np.min(problem.rule.probabilities(problem.Z @ theta)) < max(1e-4, 1e4 * self.tol)
+            if (extreme or not converged) and problem.is_separable():
+                warnings.warn(
+                    "The data are separable, wholly or in part, so the unpenalised loss has no minimum. The fit "
+                    "uses a weak penalty instead, worth one row; set a finite C to choose your own.",
+                    SeparationWarning,
+                    stacklevel=4,
+                )
+                penalty = np.r_[0, np.full(len(penalty) - 1, one_row)]
+            elif converged:
+                return theta, steps, converged
+        return problem.solve(penalty, self.tol, self.max_iter)
+
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
         check_between(self.tol, 0, 1, "tol")
         check_count(self.max_iter, "max_iter")
@@ -171,18 +189,7 @@ class TailoredLogisticRegression(TailoredClassifier):
         candidates = self._candidates(1 / (w.sum() * hessian * variance))
         penalties = [np.r_[0, 1 / (C * scale**2)] for C in candidates]
         best = int(self._held_out_losses(problem, penalties).argmin()) if len(candidates) > 1 else 0
-        theta, self.n_iter_, converged = problem.solve(penalties[best], self.tol, self.max_iter)
-
-        extreme = np.min(rule.probabilities(Z @ theta)) < max(1e-4, 1e4 * self.tol)
-        if np.isinf(candidates[best]) and (extreme or not converged) and problem.is_separable():
-            warnings.warn(
-                "The data are separable, wholly or in part, so the unpenalised loss has no minimum. The fit uses "
-                "a weak penalty instead, worth one row; set a finite C to choose your own.",
-                SeparationWarning,
-                stacklevel=3,
-            )
-            weak = np.r_[0, np.full(len(scale), hessian * w.mean())]
-            theta, self.n_iter_, converged = problem.solve(weak, self.tol, self.max_iter)
+        theta, self.n_iter_, converged = self._solve(problem, penalties[best], hessian * w.mean())
         if not converged:
             message = f"L-BFGS-B did not converge in {self.n_iter_} iterations; raise max_iter, or lower C"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
