@@ -48,7 +48,7 @@ def work(data_dir: Path | None, design: str, seed: int, arms: list[str]) -> Reco
 
 
 def draw_figure(records: pd.DataFrame, path: Path) -> None:
-    ratios = family_ratios(records, BASELINE)
+    ratios = family_ratios(records, BASELINE).sort_index()
     families = list(records.family.unique())
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     axes = figure.subplots(1, 3, sharey=True)

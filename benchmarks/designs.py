@@ -167,7 +167,7 @@ def all_designs(data_dir: Path | None) -> dict[str, Design]:
         Design("trial", "trial", trial),
         Design("wide", "wide", wide, held_out=True),
         Design("binary", "binary", binary, held_out=True),
-        Design("large", "large", large, held_out=True),
+        Design("large", "large", large),
         Design("control_pool", "control_pool", control_pool, overlap="poor"),
     ]
     if data_dir is not None:

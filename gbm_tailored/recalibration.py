@@ -23,7 +23,7 @@ from .rules.base import BELOW_ONE
 MAX_EXCESS_WEIGHT = 0.02
 #: To that end, logits are shrunk, or stretched by up to this factor.
 MAX_SLOPE = 2.0
-#: A larger coefficient, in logits for each standard deviation, means that the arms cannot be balanced.
+#: A tilt with a larger standard deviation, in logits, means that the arms cannot be balanced.
 MAX_TILT = 5.0
 _RIDGE = 0.1
 
@@ -73,7 +73,8 @@ def _tilt(prepared: Sample, estimand: str, size: int, total: float) -> np.ndarra
         method="trust-exact",
         options={"gtol": 1e-7, "maxiter": 150},
     ).x
-    if np.abs(theta[1:]).max() > MAX_TILT:
+    # The size is that of the change in the logits: nearly collinear features can have large, opposed coefficients.
+    if prepared.sum(lambda rows: rows.w @ (theta[1:] @ rows.X[1:]) ** 2) > MAX_TILT**2 * total:
         raise CannotBalanceError
     return theta
 

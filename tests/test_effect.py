@@ -8,6 +8,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import gbm_tailored as gt
 from gbm_tailored import _covariates
+from gbm_tailored.models import outcome
 
 from .helpers import confounded
 
@@ -38,6 +39,26 @@ def test_recalibrated_weights_balance_the_predicted_outcome(estimand, data):
     assert abs(balanced) < 1e-3 < abs(raw)
     control, treated = np.bincount(data.t, result.weights)
     assert control == pytest.approx(treated) and treated < 1025
+
+
+def test_nearly_collinear_predictions_are_still_balanced():
+    d = confounded(800, strength=0, intercept=-1.5)
+    y = np.where(d.t, 10 + 0.01 * d.X[:, 1], 30 * d.X[:, 0])  # mu1 hardly varies, so both features follow mu0.
+    noisy = 1 / (1 + np.exp(1.5 + 0.01 * np.random.default_rng(1).normal(size=800)))
+    result = gt.estimate_effect(d.X, d.t, y, None, LinearRegression(), propensity=noisy, recalibrate=True)
+    assert result.recalibrated and not result.warnings
+    assert gt.hajek(d.t, result.mu0, result.propensity).estimate == pytest.approx(0, abs=0.02)
+
+
+def test_random_cuts_help_with_a_smooth_interaction(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, t = rng.normal(size=(20_000, 20)), rng.integers(2, size=20_000)
+    truth = 0.6 * np.tanh(X[:, 0]) * X[:, 1]
+    y = truth + rng.normal(size=20_000)
+    mixed = gt.estimate_effect(X, t, y, folds=2, propensity=0.5).mu0
+    monkeypatch.setattr(outcome, "RANDOM_CUTS_FROM", np.inf)
+    greedy = gt.estimate_effect(X, t, y, folds=2, propensity=0.5).mu0
+    assert np.mean((mixed - truth) ** 2) < np.mean((greedy - truth) ** 2)
 
 
 def test_a_trial_gets_flat_scores_that_do_not_leak_the_treatment():

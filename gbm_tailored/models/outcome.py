@@ -25,6 +25,9 @@ from .lgbm import LIGHTGBM_BASICS, lightgbm_subset
 #: With more columns than this, after one-hot coding, the ridge part is just each arm's mean.
 MAX_LINEAR_COLUMNS = 2000
 MAX_ROUNDS, PATIENCE = 300, 15
+#: From this many rows, every other tree cuts at random thresholds. Greedy cuts alone fit smooth interactions
+#: slowly, and leave a bias that a large sample's narrow interval would not cover.
+RANDOM_CUTS_FROM = 20_000
 TREE_PARAMS = LIGHTGBM_BASICS | {
     "max_depth": 4,
     "num_leaves": 16,
@@ -194,6 +197,8 @@ def cross_fit_default_outcomes(
     shares, losses = [w[test].sum() for _, test in folds], []
     for step in range(MAX_ROUNDS):
         for booster in boosters:
+            if len(t) >= RANDOM_CUTS_FROM:
+                booster.reset_parameter({"extra_trees": step % 2 == 1})
             booster.update()
         losses.append(sum(share * b.eval_valid()[0][2] for share, b in zip(shares, boosters, strict=True) if share))
         if step >= np.argmin(losses) + PATIENCE:
