@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
+from sklearn.model_selection import StratifiedKFold
 
 import gbm_tailored as gt
 
@@ -31,12 +32,13 @@ def crump_threshold(p: np.ndarray) -> float:
     return float(0.5 - np.sqrt(0.25 - 1 / (2 * inverse[: np.flatnonzero(fits)[-1] + 1].mean())))
 
 
-def cbps(X: np.ndarray, t: np.ndarray, strength: float = 10.0) -> np.ndarray:
+def cbps(X: np.ndarray, t: np.ndarray, strength: float = 10.0, penalty: float = 1e-4) -> np.ndarray:
     """Return logit coefficients for log-loss plus a penalty on the gap between the arms' weighted means.
 
-    This is the paper's relaxed form of Imai and Ratkovic (2014).
+    This is the paper's relaxed form of Imai and Ratkovic (2014). The L2 `penalty` keeps the coefficients finite
+    where a few rows are separable.
     """
-    Z, sign = with_constant(X), 2.0 * t - 1
+    Z, sign, ridge = with_constant(X), 2.0 * t - 1, np.r_[0, np.full(X.shape[1], penalty)]
 
     def objective(beta: np.ndarray) -> tuple[float, np.ndarray]:
         own = sign * (Z @ beta)
@@ -45,7 +47,7 @@ def cbps(X: np.ndarray, t: np.ndarray, strength: float = 10.0) -> np.ndarray:
         means = np.array([((t == arm) * (1 + odds) / totals) @ X for arm in (0, 1)])
         gap = means[1] - means[0]
         by_row = -sign * expit(-own) / len(t) - 2 * strength * odds / totals * ((X - means[t]) @ gap)
-        return np.logaddexp(0, -own).mean() + strength * gap @ gap, by_row @ Z
+        return np.logaddexp(0, -own).mean() + strength * gap @ gap + ridge @ beta**2 / 2, by_row @ Z + ridge * beta
 
     return _solve(objective, Z.shape[1])
 
@@ -60,6 +62,18 @@ def cbsr(X: np.ndarray, t: np.ndarray, penalty: float = 1e-3) -> np.ndarray:
         return (odds - own).mean() + ridge @ beta**2 / 2, -(sign * (1 + odds)) @ Z / len(t) + ridge * beta
 
     return _solve(objective, Z.shape[1])
+
+
+def tuned_cbsr(X: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Return `cbsr` with the penalty that has the lowest held-out value of Zhao's rule."""
+
+    def held_out_loss(penalty: float) -> float:
+        own = np.empty(len(t))
+        for train, test in StratifiedKFold(3, shuffle=True, random_state=0).split(X, t):
+            own[test] = (2 * t[test] - 1) * (with_constant(X[test]) @ cbsr(X[train], t[train], penalty))
+        return (np.exp(np.minimum(-own, 200)) - own).mean()
+
+    return cbsr(X, t, min(np.logspace(-3, 2, 6), key=held_out_loss))
 
 
 def entropy_balancing(X: np.ndarray, target: np.ndarray, slack: float = 1e-4) -> np.ndarray:

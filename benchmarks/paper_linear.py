@@ -70,7 +70,8 @@ def work(data_dir: Path | None, design: str, seed: int) -> Records:
         scores[name] = gt.cross_fit_propensity(X, draw.t, model, contest.folds, progress=False)
     if design == "kang_schafer":
         scores["ours, stopped early"] = _linear_scores(contest, draw.X, baselines.stopped_early, "mse")
-    scores |= {"CBPS": _linear_scores(contest, X, baselines.cbps), "CBSR": _linear_scores(contest, X, baselines.cbsr)}
+    cbsr = baselines.cbsr if design == "kang_schafer" else baselines.tuned_cbsr
+    scores |= {"CBPS": _linear_scores(contest, X, baselines.cbps), "CBSR": _linear_scores(contest, X, cbsr)}
     methods = {name: replace(rows, p=p) for name, p in scores.items()}
     p = scores["logistic"]
     bound = baselines.crump_threshold(p)

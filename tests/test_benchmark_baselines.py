@@ -17,13 +17,20 @@ def imbalance(d, beta):
 
 def test_cbps_moves_from_the_likelihood_to_balance(data):
     likelihood = LogisticRegression(C=1e12, tol=1e-10).fit(data.X, data.t)
-    assert_allclose(baselines.cbps(data.X, data.t, 0), np.r_[likelihood.intercept_, likelihood.coef_[0]], atol=1e-5)
-    plain, default, strict = (imbalance(data, baselines.cbps(data.X, data.t, k)) for k in (0, 10, 1e4))
+    assert_allclose(baselines.cbps(data.X, data.t, 0, 0), np.r_[likelihood.intercept_, likelihood.coef_[0]], atol=1e-5)
+    plain, default, strict = (imbalance(data, baselines.cbps(data.X, data.t, k, 0)) for k in (0, 10, 1e4))
     assert strict < 1e-5 < default < plain / 10
 
 
 def test_cbsr_balances_exactly(data):
     assert imbalance(data, baselines.cbsr(data.X, data.t, penalty=0)) < 1e-6
+
+
+def test_tuned_cbsr_ignores_noise():
+    rng = np.random.default_rng(0)
+    X, t = rng.normal(size=(150, 25)), np.arange(150) < 25
+    loose, tuned = (fit(X, t.astype(int))[1:] for fit in (baselines.cbsr, baselines.tuned_cbsr))
+    assert np.abs(tuned).max() < 0.1 and np.abs(loose).max() > 1
 
 
 def primal_solution(cost, X, target, tolerance):

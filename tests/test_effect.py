@@ -8,7 +8,8 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import gbm_tailored as gt
 from gbm_tailored import _covariates
-from gbm_tailored.models import outcome
+from gbm_tailored._sample import Rows, Sample
+from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
 
 from .helpers import confounded
 
@@ -50,15 +51,21 @@ def test_nearly_collinear_predictions_are_still_balanced():
     assert gt.hajek(d.t, result.mu0, result.propensity).estimate == pytest.approx(0, abs=0.02)
 
 
-def test_random_cuts_help_with_a_smooth_interaction(monkeypatch):
+def test_a_large_sample_learns_a_pure_interaction():
     rng = np.random.default_rng(0)
     X, t = rng.normal(size=(20_000, 20)), rng.integers(2, size=20_000)
-    truth = 0.6 * np.tanh(X[:, 0]) * X[:, 1]
-    y = truth + rng.normal(size=20_000)
-    mixed = gt.estimate_effect(X, t, y, folds=2, propensity=0.5).mu0
-    monkeypatch.setattr(outcome, "RANDOM_CUTS_FROM", np.inf)
-    greedy = gt.estimate_effect(X, t, y, folds=2, propensity=0.5).mu0
-    assert np.mean((mixed - truth) ** 2) < np.mean((greedy - truth) ** 2)
+    truth = 0.6 * X[:, 3] * X[:, 7]
+    result = gt.estimate_effect(X * 50 + 1000, t, truth + rng.normal(size=20_000), folds=2, propensity=0.5)
+    assert np.mean((result.mu0 - truth) ** 2) < 0.02 * truth.var()
+
+
+@pytest.mark.parametrize(("size", "expected"), [(0, []), (0.1, [[1, 2]])])
+def test_only_real_products_pass_the_screen(size, expected):
+    rng = np.random.default_rng(1)
+    X, t = np.c_[rng.normal(size=(12_000, 5)), np.ones(12_000)], rng.integers(2, size=12_000)
+    y = 3 * t + X[:, 0] + size * X[:, 1] * X[:, 2] + rng.normal(size=12_000) * (1 + np.abs(X[:, 3]))
+    sample = Sample(Rows(t, y, np.empty(0), np.ones(12_000), X=_covariates.learn(X)))
+    assert LinearPart.fit(sample, OutcomeScale.learn(sample)).products.pairs.T.tolist() == expected
 
 
 def test_a_trial_gets_flat_scores_that_do_not_leak_the_treatment():

@@ -18,6 +18,7 @@ from .._recipe import Arms
 from .._sample import Rows
 from ..models import outcome
 from ..models.boosted import BoostedClassifier
+from ..models.outcome_linear import LinearPart, OutcomeScale
 from ..models.xgb import TailoredXGBClassifier, feature_types, xgboost_margins
 from ..objectives import XGBoostObjective
 from ..rules import Rule, get_rule
@@ -108,7 +109,7 @@ class _ScoreModel:
 
 @dataclass(frozen=True)
 class _OutcomeModel:
-    linear: outcome.LinearPart
+    linear: LinearPart
     booster: Any
 
     def predict(self, data: Covariates) -> np.ndarray:
@@ -132,10 +133,10 @@ def _fit_scores(
 
 
 def _fit_outcomes(
-    sample: DistributedSample, schema: Schema, scale: outcome.OutcomeScale, fold: int, rounds: int | None
+    sample: DistributedSample, schema: Schema, scale: OutcomeScale, fold: int, rounds: int | None
 ) -> _OutcomeModel:
     """Fit one fold's outcome model. Without `rounds`, the fold's held-out loss chooses them."""
-    linear = outcome.LinearPart.fit(sample.map(lambda rows: replace(rows, w=rows.w * (rows.fold != fold))), scale)
+    linear = LinearPart.fit(sample.map(lambda rows: replace(rows, w=rows.w * (rows.fold != fold))), scale)
 
     def part(rows: Rows, i: np.ndarray) -> Part:
         data, t = Covariates(rows.X.values[i], schema), rows.t[i]
@@ -171,7 +172,7 @@ def cross_fit(
 ) -> DistributedSample:
     """Return the sample with out-of-fold outcomes, and with out-of-fold scores unless `model` is None."""
     weights = sample.sum(lambda rows: np.bincount(2 * rows.fold + rows.t, rows.w, 2 * folds)).reshape(folds, 2)
-    scale, rounds, models = outcome.OutcomeScale.learn(sample), None, []
+    scale, rounds, models = OutcomeScale.learn(sample), None, []
     for fold in range(folds):
         arms = np.delete(weights, fold, axis=0).sum(axis=0).tolist()
         check_training_arms(arms, fold)
