@@ -12,7 +12,7 @@ from sklearn.model_selection import StratifiedKFold
 
 import gbm_tailored as gt
 
-_TIGHT = {"maxiter": 5000, "ftol": 1e-14, "gtol": 1e-9}
+_TIGHT = {"maxiter": 5000, "maxcor": 50, "ftol": 1e-14, "gtol": 1e-9}
 
 
 def _solve(objective: Callable[[np.ndarray], Any], size: int, bounds: Any = None) -> np.ndarray:

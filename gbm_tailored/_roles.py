@@ -66,29 +66,30 @@ def resolve(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, di
 
 
 def _copy_evidence(rows: Rows) -> np.ndarray:
-    """Return, for each column, its value in each arm and whether it equals the outcome, as a range.
+    """Return each column's lows and highs, shape (2, 3, columns).
 
-    The shape is (2, 3, columns): lows, then highs. A block without rows, or without an arm, gives infinities.
+    The three ranges are those of its values among controls, of its values among treated rows, and of whether it
+    equals the outcome. A block without rows, or without an arm, gives infinities.
     """
     values, t = rows.X.values, rows.t
     ranges = np.empty((2, 3, values.shape[1]))
     ranges[0], ranges[1] = np.inf, -np.inf
 
-    def widen(where: Any, columns: Any) -> None:
-        block = dense(values[where][:, columns] if isinstance(columns, slice) else values[:, columns])
+    def measure(where: Any, columns: Any) -> None:
+        block = dense(values[where][:, columns])
         same = block == rows.y[where, None].astype(block.dtype) if len(rows.y) else np.zeros(block.shape)
         for k, part in enumerate((block[t[where] == 0], block[t[where] == 1], same.astype(float))):
             ranges[:, k, columns] = part.min(axis=0, initial=np.inf), part.max(axis=0, initial=-np.inf)
 
     # A few rows of each arm clear nearly all columns, and only the suspects are read in full.
     extremes = [rows.y.argmin(), rows.y.argmax()] if len(rows.y) else t[:0]
-    widen(np.r_[np.flatnonzero(t == 0)[:20], np.flatnonzero(t == 1)[:20], extremes], slice(None))
+    measure(np.r_[np.flatnonzero(t == 0)[:20], np.flatnonzero(t == 1)[:20], extremes], slice(None))
     low, high = ranges
     suspects = ((high[0] <= low[0]) & (high[1] <= low[1])) | (low[2] == 1)
     if rows.X.schema.sparse:  # Most sparse columns look constant in a few rows.
         suspects &= (low[0] != low[1]) | (low[2] == 1)
     if suspects.any():
-        widen(slice(None), np.flatnonzero(suspects))
+        measure(slice(None), np.flatnonzero(suspects))
     return ranges
 
 
