@@ -78,7 +78,11 @@ def test_sparse_and_dense_forms_agree(kind, stays_sparse, data, monkeypatch):
     assert from_sparse.schema_.sparse == stays_sparse
     for model in (from_dense, from_sparse):
         assert_allclose(model.predict_proba(sparse.coo_matrix(X)), model.predict_proba(X), rtol=1e-12)
-    assert np.abs(from_sparse.predict_proba(X) - from_dense.predict_proba(X)).mean() <= (0.02 if stays_sparse else 0)
+    expected = from_dense.predict_proba(X)
+    if stays_sparse and kind is gt.TailoredXGBClassifier:  # It reads an absent cell as missing.
+        gaps = np.where(X == 0, np.nan, X)
+        expected = kind(random_state=0).fit(gaps, data.t).predict_proba(gaps)
+    assert np.abs(from_sparse.predict_proba(X) - expected).mean() <= (0.02 if stays_sparse else 0)
 
 
 @every

@@ -59,6 +59,14 @@ def test_every_format_version_still_opens(library, version):
     assert model.classes_.tolist() == ["control", "drug"] and model.n_estimators == 5
 
 
+def test_the_start_survives_an_xgboost_that_drops_base_score(data):
+    model = gt.TailoredXGBClassifier(n_estimators=2).fit(data.X, data.X[:, 0] > 1)
+    expected, booster = model.predict_proba(data.X), json.loads(model._booster_text())
+    booster["learner"]["learner_model_param"]["base_score"] = "5E-1"
+    model._restore(json.dumps(booster), model.start_)
+    assert_array_equal(model.predict_proba(data.X), expected)
+
+
 @both
 def test_bad_files_are_refused(kind, data, tmp_path):
     path, model = tmp_path / "model.json", kind(n_estimators=2).fit(data.X, data.t)

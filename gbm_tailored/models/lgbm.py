@@ -53,7 +53,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
         except lightgbm.basic.LightGBMError as error:
             raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
         booster.eval_train(keep_margins)
-        return self._booster_from_text(booster.model_to_string()), margins[0]
+        return lightgbm.Booster(model_str=booster.model_to_string()), margins[0]
 
     def _set_start(self, start: float) -> None:
         LightGBMObjective.add_start(self.booster_, start)
@@ -69,8 +69,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
     def _booster_text(self) -> str:
         return self.booster_.model_to_string()
 
-    @staticmethod
-    def _booster_from_text(text: str) -> Any:
+    def _restore(self, text: str, start: float) -> None:
         import lightgbm
 
-        return lightgbm.Booster(model_str=text)
+        self.booster_ = lightgbm.Booster(model_str=text)

@@ -78,7 +78,8 @@ def load(classifier: Any, path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{os.fspath(path)!r} holds a {model['library']} model; load it with {owner}")
     rule = rule_from_json(model["rule"])
     schema = Schema(**model["schema"] | {"categories": dict(model["schema"]["categories"])})
-    classifier.booster_, classifier.start_ = classifier._booster_from_text(model["booster"]), model["start"]
+    classifier._restore(model["booster"], model["start"])
+    classifier.start_ = model["start"]
     classifier.set_params(**model["params"] | {"rule": model["params"]["rule"] or rule})
     classifier._remember(rule, schema, np.array(model["classes"], dtype=model["classes_dtype"]))
     return classifier

@@ -65,8 +65,8 @@ class TailoredXGBClassifier(BoostedClassifier):
     def _booster_text(self) -> str:
         return bytes(self.booster_.save_raw("json")).decode()
 
-    @staticmethod
-    def _booster_from_text(text: str) -> Any:
+    def _restore(self, text: str, start: float) -> None:
         import xgboost
 
-        return xgboost.Booster(model_file=bytearray(text.encode()))
+        self.booster_ = xgboost.Booster(model_file=bytearray(text.encode()))
+        self._set_start(start)  # XGBoost before 3.1 silently ignores the base_score that later versions write.
