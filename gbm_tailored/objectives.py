@@ -206,7 +206,9 @@ class LightGBMObjective(_Objective):
             "reg_lambda": recipe.l2,
             "cat_l2": recipe.l2 / 2,
             "min_child_weight": recipe.min_hessian,
-            "min_child_samples": 0,  # LightGBM estimates counts from Hessian shares, which vary widely here.
+            # LightGBM estimates counts from Hessian shares, which vary widely here, so they are no guide. But its
+            # distributed learner fails an internal check if a count of 0 is allowed.
+            "min_child_samples": 1,
             "max_delta_step": recipe.max_step,
             "feature_pre_filter": False,
             "verbose": -1,
