@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -31,6 +32,12 @@ def messy_frame(n=600, seed=0):
     income = np.where(rng.random(n) < 0.1, np.nan, rng.integers(10, 90, n))
     y = 2 * t + 2 * signal + rng.normal(size=n)
     return pd.DataFrame({"age": age, "city": city, "smoker": smoker, "income": income, "treated": t, "outcome": y})
+
+
+def code_of(*pages):
+    return "\n".join(
+        block for page in pages for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+    )
 
 
 def run_python(*arguments, cwd=ROOT, env=None):

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gbm_tailored as gt
 
-from .helpers import confounded, messy_frame
+from .helpers import code_of, confounded, messy_frame
 
 pytestmark = pytest.mark.xdist_group("dask")
 QUICK = gt.TailoredXGBClassifier(n_estimators=20, learning_rate=0.3)
@@ -83,6 +83,32 @@ def test_objectives_and_metrics_match_local_training(client, library):
     shares = [[1, 1, 1, 1]] if library == "xgboost" else list(itertools.product((0, 1), repeat=4))[1:]
     losses = [np.average(objective.rule.loss(local.t, p), weights=local.w * np.repeat(s, 1000)) for s in shares]
     assert np.abs(np.subtract(losses, metric)).min() < 1e-4
+
+
+@pytest.mark.parametrize(("intercept", "strength"), [(-0.5, 1), (-4, 3)])
+def test_lightgbm_survives_hessians_that_vary_widely(client, intercept, strength):
+    d, objective = confounded(4000, intercept=intercept, strength=strength), gt.LightGBMObjective()
+    frame = dd.from_pandas(pd.DataFrame(d.X, columns=list("abc")).assign(t=d.t), npartitions=4)
+    with client.as_current():
+        params = objective.params(frame.t) | {"learning_rate": 0.2}
+        model = lightgbm.DaskLGBMRegressor(client=client, n_estimators=60, **params).fit(frame[list("abc")], frame.t)
+    assert model.booster_.num_trees() == 60
+    assert np.corrcoef(objective.predict(model.booster_, d.X), d.p)[0, 1] > 0.85
+
+
+def test_docs_code_runs(client, tmp_path):
+    d, names = confounded(2000), {"client": client}
+    local = pd.DataFrame(d.X, columns=["x0", "x1", "x2"]).assign(treated=d.t, outcome=d.y)
+    code = code_of("docs/dask.md")
+    for folder in ("study", "scores"):  # The workers have a working directory of their own.
+        code = code.replace(f'"{folder}"', repr(str(tmp_path / folder)))
+    with client.as_current():
+        dd.from_pandas(local, npartitions=4).to_parquet(tmp_path / "study")
+        exec(code, names)
+        for scores in (names["p_xgboost"].compute(), names["p_lightgbm"].compute()):
+            assert np.abs(scores - d.p).mean() < 0.07
+    assert names["result"].aipw.estimate == pytest.approx(2, abs=0.2)
+    assert len(pd.read_parquet(tmp_path / "scores")) == 2000
 
 
 def test_default_agrees_with_the_local_call_and_sends_no_column(client, tmp_path, monkeypatch):

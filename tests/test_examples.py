@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from .helpers import ROOT, run_python
+from .helpers import ROOT, code_of, run_python
 
 
 def numbers_after(label, text):
@@ -23,12 +23,6 @@ def numbers_after(label, text):
 )
 def test_example(script, label, expected, tmp_path):
     assert numbers_after(label, run_python(ROOT / "examples" / f"{script}.py", cwd=tmp_path)) == expected
-
-
-def code_of(*pages):
-    return "\n".join(
-        block for page in pages for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
-    )
 
 
 def test_readme_finds_its_effect():
