@@ -169,9 +169,9 @@ def _log_loss(own: Any, other: Any) -> Any:
 
 
 @_inline
-def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, loss: Any, residual: Any) -> bool:
-    """Write the loss and p - t, computed in float64. Return whether any input was invalid."""
-    tails, bad = np.empty(z.size), False
+def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
+    """Write the loss and p - t, times `scale`, computed in float64. Return the losses' sum, or NaN on bad input."""
+    tails, bad, total = np.empty(z.size), False, 0.0
     for i in range(z.size):  # Apart from the logarithms, so that it is vectorised.
         tails[i] = tail(np.float64(z[i]), None)[0]
         bad |= (z[i] - z[i] != 0) | ((t[i] != 0) & (t[i] != 1))
@@ -179,9 +179,10 @@ def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, loss: Any
         q, wrong_side = tails[i], (z[i] > 0) != (t[i] == 1)
         own, other = (q, 1.0 - q) if wrong_side else (1.0 - q, q)
         beyond = max(abs(z[i]) - cap, 0.0)
-        loss[i] = own_loss(own, other) + other * (beyond if wrong_side else -beyond)
-        residual[i] = -other if t[i] == 1 else other
-    return bad
+        term = scale * (own_loss(own, other) + other * (beyond if wrong_side else -beyond))
+        loss[i], residual[i] = term, scale * (-other if t[i] == 1 else other)
+        total += term
+    return math.nan if bad else total
 
 
 # Each rule gets named kernels, because Numba's disk cache misses on closures over compiled functions.
@@ -228,15 +229,15 @@ def table_tails(table: Any, z: Any, q: Any, hessian: Any) -> None:
 
 
 @_kernel
-def mse_losses(z: Any, t: Any, loss: Any, residual: Any) -> bool:
-    return _fill_losses(_mse64, _mse_loss, MSE_CAP64, z, t, loss, residual)
+def mse_losses(z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
+    return _fill_losses(_mse64, _mse_loss, MSE_CAP64, z, t, scale, loss, residual)
 
 
 @_kernel
-def bias_losses(z: Any, t: Any, loss: Any, residual: Any) -> bool:
-    return _fill_losses(_bias64, _bias_loss, BIAS_CAP64, z, t, loss, residual)
+def bias_losses(z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
+    return _fill_losses(_bias64, _bias_loss, BIAS_CAP64, z, t, scale, loss, residual)
 
 
 @_kernel
-def log_losses(z: Any, t: Any, loss: Any, residual: Any) -> bool:
-    return _fill_losses(_log64, _log_loss, LOG_CAP64, z, t, loss, residual)
+def log_losses(z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
+    return _fill_losses(_log64, _log_loss, LOG_CAP64, z, t, scale, loss, residual)

@@ -35,12 +35,19 @@ def _tensor_terms(rule: Rule, z: Any, t: Any, w: Any) -> tuple[torch.Tensor, tor
     return (loss, residual) if w is None else (loss * w, residual * w)
 
 
-def _cpu_terms(rule: Rule, z: Any, t: Any, w: Any) -> np.ndarray:
-    """Validate, and return what `_tensor_terms` does. Other devices are not made to wait for a validation."""
-    terms = rule._losses(t.numpy(force=True).ravel(), z.numpy(force=True).ravel())
+def _cpu_terms(rule: Rule, z: Any, t: Any, w: Any, scale: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Validate, and return the weighted losses, gradients and total, times `scale`.
+
+    The kernel scales and sums too: between a network's layers, each extra NumPy call meets a cold cache.
+    Other devices are not made to wait for a validation.
+    """
+    loss, gradient, total = rule._losses(t.numpy(force=True).ravel(), z.numpy(force=True).ravel(), scale)
     if w is not None and w.numel():
-        terms *= check_weights(w.numpy().ravel())
-    return terms if z.ndim == 1 else terms.reshape(2, *z.shape)
+        weights = check_weights(w.numpy().ravel())
+        loss *= weights
+        gradient *= weights
+        total = float(loss.sum(dtype=np.float64))
+    return (loss, gradient, total) if z.ndim == 1 else (loss.reshape(z.shape), gradient.reshape(z.shape), total)
 
 
 class _InverseLink(torch.autograd.Function):
@@ -67,10 +74,9 @@ class _Loss(torch.autograd.Function):
             loss, gradient = _tensor_terms(rule, z, t, w)
             ctx.gradient = gradient * ctx.factor
             return loss if factor is None else loss.sum() * factor
-        terms = _cpu_terms(rule, z, t, w)
-        terms *= ctx.factor
-        ctx.gradient = torch.from_numpy(terms[1, ...])
-        return torch.from_numpy(terms[0, ...] if factor is None else np.asarray(np.add.reduce(terms[0], None)))
+        losses, gradients, total = _cpu_terms(rule, z, t, w, ctx.factor)
+        ctx.gradient = torch.from_numpy(gradients)
+        return torch.from_numpy(losses) if factor is None else torch.scalar_tensor(total, dtype=z.dtype, device="cpu")
 
     @staticmethod
     def backward(ctx: Any, upstream: torch.Tensor) -> tuple[Any, ...]:

@@ -33,6 +33,20 @@ def test_log_rule_is_binary_cross_entropy():
 
 
 @rules
+@pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
+@pytest.mark.parametrize("shape", [(6,), (3, 2)])
+def test_reductions_without_weights(rule, reduction, shape):
+    z, t = margins().detach().float().reshape(shape).requires_grad_(), T.float().reshape(shape)
+    p = gt.get_rule(rule).inverse_link(z.detach().numpy())
+    loss = TailoredLoss(rule, reduction)(z, t)
+    loss.sum().backward()
+    reduce = {"mean": np.mean, "sum": np.sum, "none": np.asarray}[reduction]
+    assert loss.dtype == torch.float32
+    assert_allclose(loss.detach(), reduce(gt.get_rule(rule).loss(t.numpy(), p)), rtol=1e-5, atol=1e-6)
+    assert_allclose(z.grad, (p - t.numpy()) / (6 if reduction == "mean" else 1), rtol=1e-5)
+
+
+@rules
 @pytest.mark.parametrize(("dtype", "rtol"), [(torch.float32, 1e-4), (torch.float64, 1e-12)])
 def test_tensor_operations_match_the_kernels(rule, dtype, rtol):
     rule = gt.get_rule(rule)

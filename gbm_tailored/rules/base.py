@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -117,19 +118,21 @@ class Rule(ABC):
         self._fill_tails(z.ravel(), q, hessian)
         return q.reshape(z.shape), hessian.reshape(z.shape)
 
-    def _losses(self, t: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Screen two contiguous vectors, and return the losses and ``p - t`` in the margins' type."""
-        out = np.empty((2, z.size), z.dtype)
-        if self._fill_losses(z, t, out[0], out[1]):
+    def _losses(self, t: np.ndarray, z: np.ndarray, scale: float = 1.0) -> tuple[np.ndarray, np.ndarray, float]:
+        """Screen two contiguous vectors. Return the losses, ``p - t`` and the losses' sum, all times `scale`."""
+        loss, residual = np.empty(z.size, z.dtype), np.empty(z.size, z.dtype)
+        total = self._fill_losses(z, t, scale, loss, residual)
+        if math.isnan(total):
             check_finite(z, "margin z")
             check_labels(t, "t")
-        return out
+        return loss, residual, total
 
-    def _fill_losses(self, z: np.ndarray, t: np.ndarray, loss: np.ndarray, residual: np.ndarray) -> bool:
-        """Do in NumPy what a rule may do in a kernel. True would say that some input is invalid."""
+    def _fill_losses(self, z: np.ndarray, t: np.ndarray, scale: float, loss: np.ndarray, residual: np.ndarray) -> float:
+        """Do in NumPy what a rule may do in a kernel."""
         t, z = check_labels(t, "t"), check_finite(z, "margin z")
-        loss[:], residual[:] = self._loss_and_residual(t, z, np.clip(z, *self.margin_range), self._tails(z)[0], np)
-        return False
+        terms = self._loss_and_residual(t, z, np.clip(z, *self.margin_range), self._tails(z)[0], np)
+        loss[:], residual[:] = scale * terms[0], scale * terms[1]
+        return scale * float(terms[0].sum())
 
     def _loss_and_residual(self, t: Any, z: Any, inside: Any, q: Any, xp: Any) -> tuple[Any, Any]:
         """Return the loss and ``p - t``, given `z`, `z` held `inside` its range, and ``q = min(p, 1 - p)``."""
