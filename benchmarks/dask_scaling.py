@@ -96,11 +96,11 @@ def on_cluster(measure: Callable[..., Records], rows: int, **settings: Any) -> R
 
 def main() -> None:
     options = make_parser(__doc__).parse_args()
-    rows, rounds, turns = (4000, 5, 1) if options.quick else (1_000_000, 50, 3)
+    rows, rounds, turns = (4000, 5, (1, 1)) if options.quick else (1_000_000, 50, (11, 3))  # Short fits are noisy.
     jobs: list[dict[str, Any]] = [{"rows": size} for size in (rows, 10 * rows)]
     whole = run_jobs(partial(in_new_process, on_cluster, effect), jobs, options.out / "dask_effect.jsonl")
     show("estimate_effect, 10 covariates, 5 folds", whole.set_index("rows"))
-    jobs = [job | {"rounds": rounds, "turns": turns} for job in jobs]
+    jobs = [job | {"rounds": rounds, "turns": count} for job, count in zip(jobs, turns, strict=True)]
     fits = run_jobs(partial(in_new_process, on_cluster, training), jobs, options.out / "dask_training.jsonl")
     show("Training, medians", fits.set_index(["rows", "library"]))
 

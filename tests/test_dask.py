@@ -3,6 +3,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -94,6 +95,15 @@ def test_lightgbm_survives_hessians_that_vary_widely(client, intercept, strength
         model = lightgbm.DaskLGBMRegressor(client=client, n_estimators=60, **params).fit(frame[list("abc")], frame.t)
     assert model.booster_.num_trees() == 60
     assert np.corrcoef(objective.predict(model.booster_, d.X), d.p)[0, 1] > 0.85
+
+
+def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
+    client.run(warnings.simplefilter, "error", gt.RawMarginWarning)
+    try:
+        result = effect(client, dd.from_pandas(frame, npartitions=2), gt.TailoredLGBMClassifier(n_estimators=5))
+    finally:
+        client.run(warnings.simplefilter, "default", gt.RawMarginWarning)
+    assert result.aipw.estimate == pytest.approx(2, abs=0.4)
 
 
 def test_docs_code_runs(client, tmp_path):

@@ -129,6 +129,7 @@ def _fit_scores(
     common = (cluster.client, schema, params, model.n_estimators, train)
     if isinstance(model, TailoredXGBClassifier):
         return _ScoreModel(rule, start, cluster.watch(lambda: _train_xgboost(*common, [], obj=XGBoostObjective(rule))))
+    params["objective"] = rule.derivatives  # The objective itself would warn of a wrapper that the user never sees.
     return _ScoreModel(rule, start, cluster.watch(lambda: _train_lightgbm(*common)))
 
 
