@@ -17,19 +17,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .arms import ARMS, Contest
+from .arms import ABLATED, ARMS, Contest
 from .designs import Design, all_designs
 from .runner import Records, make_parser, run_jobs, show
 from .scoring import ORDER, family_ratios, in_order, ratio_table, summarise
 
 BASELINE = "tuned log-loss"
-_ABLATED = ["ours, stock penalties", "ours, no start", "ours, fixed rate"]
 SUITES = {
     "main": [
-        *(name for name, arm in ARMS.items() if arm.estimand == "ate" and name not in _ABLATED),
+        *(name for name, arm in ARMS.items() if arm.estimand == "ate" and name not in ABLATED),
         *("DoubleML, stock", "DoubleML, careful"),
     ],
-    "ablation": [BASELINE, "ours, LightGBM", "ours, not recalibrated", *_ABLATED, "ours, 3 repeats"],
+    "ablation": [BASELINE, "ours, LightGBM", "ours, not recalibrated", *ABLATED, "ours, 3 repeats"],
     "estimands": [name for name, arm in ARMS.items() if arm.estimand != "ate"],
 }
 

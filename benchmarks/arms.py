@@ -87,6 +87,7 @@ SCORES: dict[str, Callable[[Draw, Folds], Any]] = {
     "stock penalties": _ours(scale_penalties=False),
     "no start": _ours(fit_intercept=False),
     "fixed rate": _ours(learning_rate=0.05),
+    "XGBoost, stock penalties": partial(_cross_fit, gt.TailoredXGBClassifier(scale_penalties=False)),
 }
 
 
@@ -99,6 +100,11 @@ class Arm:
     estimand: str = "ate"
 
 
+_STEPS_OFF = ("stock penalties", "XGBoost, stock penalties", "no start", "fixed rate")
+ABLATED = {
+    **{f"ours, {name}": Arm(name, recalibrate=True) for name in _STEPS_OFF},
+    **{f"ours, {name}, not recalibrated": Arm(name) for name in _STEPS_OFF},
+}
 ARMS = {
     "default": Arm("mse", "default", True),
     "default, XGBoost": Arm("xgboost", "default", True),
@@ -115,7 +121,7 @@ ARMS = {
     "tuned log-loss, clipped": Arm("tuned", clip=0.01),
     "tuned log-loss, recalibrated": Arm("tuned", recalibrate=True),
     "true scores": Arm("true"),
-    **{f"ours, {name}": Arm(name, recalibrate=True) for name in ("stock penalties", "no start", "fixed rate")},
+    **ABLATED,
     **{
         f"{estimand}, rule {rule}, {outcome}": Arm(rule, outcome, True, estimand=estimand)
         for estimand in ("att", "atc")
