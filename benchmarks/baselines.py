@@ -65,7 +65,11 @@ def cbsr(X: np.ndarray, t: np.ndarray, penalty: float = 1e-3) -> np.ndarray:
 
 
 def tuned_cbsr(X: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Return `cbsr` with the penalty that has the lowest held-out value of Zhao's rule."""
+    """Return `cbsr` with the penalty that has the lowest held-out value of Zhao's rule.
+
+    As in the paper, the penalties are strong. The rule has no lower bound, and with weak ones it diverges wherever
+    a few rows are separable.
+    """
 
     def held_out_loss(penalty: float) -> float:
         own = np.empty(len(t))
@@ -73,7 +77,7 @@ def tuned_cbsr(X: np.ndarray, t: np.ndarray) -> np.ndarray:
             own[test] = (2 * t[test] - 1) * (with_constant(X[test]) @ cbsr(X[train], t[train], penalty))
         return (np.exp(np.minimum(-own, 200)) - own).mean()
 
-    return cbsr(X, t, min(np.logspace(-3, 2, 6), key=held_out_loss))
+    return cbsr(X, t, min((0.1, 0.3, 1.0, 10.0), key=held_out_loss))
 
 
 def entropy_balancing(X: np.ndarray, target: np.ndarray, slack: float = 1e-4) -> np.ndarray:
