@@ -51,6 +51,14 @@ def test_held_out_loss_chooses_the_penalty():
     assert automatic.fit(signal.X, signal.t).C_ > 10 * automatic.fit(noise, signal.t).C_
 
 
+@pytest.mark.parametrize("rule", ["mse", "bias"])
+def test_a_few_separable_rows_do_not_undo_the_automatic_penalty(rule):
+    d = confounded(700, intercept=-1.5, strength=0.3)
+    X = np.c_[d.X, (d.t == 0) & (np.arange(700) < 15)]  # A dozen controls, and no treated row.
+    p = gt.TailoredLogisticRegression(rule, C="auto").fit(X, d.t).predict_proba(X)[:, 1]
+    assert p.min() > 0.005
+
+
 def test_bad_settings(data):
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         gt.TailoredLogisticRegression(max_iter=1).fit(data.X, data.t)

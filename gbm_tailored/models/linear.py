@@ -97,8 +97,8 @@ class TailoredLogisticRegression(TailoredClassifier):
     ----------
     rule : str or Rule
     C : float, list of floats, or "auto"
-        The inverse L2 penalty, on the covariates as given; infinite for none. From a list, or from a grid
-        scaled to the rule and the data ("auto"), the one with the lowest held-out loss is chosen.
+        The inverse L2 penalty, on the covariates as given; infinite for none. From a list, the one with the
+        lowest held-out loss is chosen. "auto" tries penalties worth from one row to ten times all rows.
     cv : int
         Folds for choosing `C`.
     tol : float
@@ -131,9 +131,11 @@ class TailoredLogisticRegression(TailoredClassifier):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def _candidates(self, typical: float) -> np.ndarray:
+    def _candidates(self, one_row: float, rows: int) -> np.ndarray:
+        """`one_row` is the C whose penalty has the curvature of one row's loss."""
         if isinstance(self.C, str) and self.C == "auto":
-            return typical * np.logspace(-1, 5, 7)
+            # The held-out loss has no lower bound either: a few separable rows would always ask for a weaker penalty.
+            return one_row / np.geomspace(10 * rows, 1, 7)
         values = np.ravel(as_floats(self.C, "C"))
         if not values.size or not (values > 0).all():
             raise ValueError(f"C must be a positive number, a list of them or 'auto', got {self.C!r}")
@@ -186,7 +188,7 @@ class TailoredLogisticRegression(TailoredClassifier):
         hessian = 1 / float(rule.weight(np.average(t, weights=w)))
         varying = scale[np.isfinite(scale)]
         variance = np.exp(2 * np.log(varying).mean()) if varying.size else 1.0
-        candidates = self._candidates(1 / (w.sum() * hessian * variance))
+        candidates = self._candidates(1 / (w.mean() * hessian * variance), len(w))
         penalties = [np.r_[0, 1 / (C * scale**2)] for C in candidates]
         best = int(self._held_out_losses(problem, penalties).argmin()) if len(candidates) > 1 else 0
         theta, self.n_iter_, converged = self._solve(problem, penalties[best], hessian * w.mean())
