@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
-from sklearn.model_selection import StratifiedKFold
+from sklearn.model_selection import ParameterGrid, StratifiedKFold
 
 import gbm_tailored as gt
 
@@ -64,20 +64,30 @@ def cbsr(X: np.ndarray, t: np.ndarray, penalty: float = 1e-3) -> np.ndarray:
     return _solve(objective, Z.shape[1])
 
 
+def _tuned(fit: Callable[..., np.ndarray], loss: Any, X: np.ndarray, t: np.ndarray, **grid: Any) -> np.ndarray:
+    """Return `fit` with the settings whose held-out `loss`, of each row's logit for its own arm, is lowest."""
+
+    def held_out_loss(settings: dict[str, float]) -> float:
+        own = np.empty(len(t))
+        for train, test in StratifiedKFold(3, shuffle=True, random_state=0).split(X, t):
+            own[test] = (2 * t[test] - 1) * (with_constant(X[test]) @ fit(X[train], t[train], **settings))
+        return loss(own).mean()
+
+    return fit(X, t, **min(ParameterGrid(grid), key=held_out_loss))
+
+
+def tuned_cbps(X: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Return `cbps` with the settings that have the lowest held-out log-loss. The paper states neither."""
+    return _tuned(cbps, lambda own: np.logaddexp(0, -own), X, t, strength=(0.1, 1, 10), penalty=(0.01, 0.1, 1, 10))
+
+
 def tuned_cbsr(X: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Return `cbsr` with the penalty that has the lowest held-out value of Zhao's rule.
 
     As in the paper, the penalties are strong. The rule has no lower bound, and with weak ones it diverges wherever
     a few rows are separable.
     """
-
-    def held_out_loss(penalty: float) -> float:
-        own = np.empty(len(t))
-        for train, test in StratifiedKFold(3, shuffle=True, random_state=0).split(X, t):
-            own[test] = (2 * t[test] - 1) * (with_constant(X[test]) @ cbsr(X[train], t[train], penalty))
-        return (np.exp(np.minimum(-own, 200)) - own).mean()
-
-    return cbsr(X, t, min((0.1, 0.3, 1.0, 10.0), key=held_out_loss))
+    return _tuned(cbsr, lambda own: np.exp(np.minimum(-own, 200)) - own, X, t, penalty=(0.1, 0.3, 1.0, 10.0))
 
 
 def entropy_balancing(X: np.ndarray, target: np.ndarray, slack: float = 1e-4) -> np.ndarray:

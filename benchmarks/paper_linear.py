@@ -70,8 +70,10 @@ def work(data_dir: Path | None, design: str, seed: int) -> Records:
         scores[name] = gt.cross_fit_propensity(X, draw.t, model, contest.folds, progress=False)
     if design == "kang_schafer":
         scores["ours, stopped early"] = _linear_scores(contest, draw.X, baselines.stopped_early, "mse")
-    cbsr = baselines.cbsr if design == "kang_schafer" else baselines.tuned_cbsr
-    scores |= {"CBPS": _linear_scores(contest, X, baselines.cbps), "CBSR": _linear_scores(contest, X, cbsr)}
+    fits = (
+        (baselines.cbps, baselines.cbsr) if design == "kang_schafer" else (baselines.tuned_cbps, baselines.tuned_cbsr)
+    )
+    scores |= {name: _linear_scores(contest, X, fit) for name, fit in zip(("CBPS", "CBSR"), fits, strict=True)}
     methods = {name: replace(rows, p=p) for name, p in scores.items()}
     p = scores["logistic"]
     bound = baselines.crump_threshold(p)

@@ -26,10 +26,11 @@ def test_cbsr_balances_exactly(data):
     assert imbalance(data, baselines.cbsr(data.X, data.t, penalty=0)) < 1e-6
 
 
-def test_tuned_cbsr_ignores_noise():
+@pytest.mark.parametrize("fits", [(baselines.cbps, baselines.tuned_cbps), (baselines.cbsr, baselines.tuned_cbsr)])
+def test_tuned_penalties_ignore_noise(fits):
     rng = np.random.default_rng(0)
     X, t = rng.normal(size=(150, 25)), np.arange(150) < 25
-    loose, tuned = (fit(X, t.astype(int))[1:] for fit in (baselines.cbsr, baselines.tuned_cbsr))
+    loose, tuned = (fit(X, t.astype(int))[1:] for fit in fits)
     assert np.abs(tuned).max() < 0.1 and np.abs(loose).max() > 1
 
 
