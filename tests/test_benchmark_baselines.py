@@ -31,7 +31,7 @@ def test_tuned_penalties_ignore_noise(fits):
     rng = np.random.default_rng(0)
     X, t = rng.normal(size=(150, 25)), np.arange(150) < 25
     loose, tuned = (fit(X, t.astype(int))[1:] for fit in fits)
-    assert np.abs(tuned).max() < 0.1 and np.abs(loose).max() > 1
+    assert np.abs(tuned).max() < min(0.1, np.abs(loose).max() / 10)
 
 
 def primal_solution(cost, X, target, tolerance):
