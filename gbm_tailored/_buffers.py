@@ -8,8 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
-#: From 32 MB up, the allocator maps new pages each time, and touching them costs as much as the kernel.
-REUSE_FROM = 8_000_000
+#: For large arrays the allocator maps new pages each time, and touching them costs more than the kernel. That
+#: starts at 128 KB on Dask's workers, which set MALLOC_TRIM_THRESHOLD_, and by 32 MB elsewhere.
+REUSE_FROM = 2**15
 _spare: deque[np.ndarray] = deque(maxlen=1)
 
 
