@@ -18,7 +18,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .arms import ABLATED, ARMS, Contest
-from .designs import Design, all_designs
+from .designs import all_designs
+from .draws import Design
 from .runner import Records, make_parser, run_jobs, show
 from .scoring import ORDER, family_ratios, in_order, ratio_table, summarise
 

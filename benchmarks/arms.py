@@ -25,7 +25,7 @@ from gbm_tailored._sample import Rows, Sample
 from gbm_tailored.cross_fitting import cross_fit_outcomes
 from gbm_tailored.models.outcome import cross_fit_default_outcomes
 
-from .designs import Draw
+from .draws import Draw
 
 Folds = list[tuple[np.ndarray, np.ndarray]]
 ESTIMATORS = ("ipw", "hajek", "aipw")

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
@@ -14,95 +11,65 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit, ndtr, ndtri
 
+from .draws import Design, Draw, with_binary_outcome, with_normal_noise
+from .held_out import HELD_OUT
+
 ACIC_ERRORS = ("iid", "group_corr", "heteroskedastic", "nonadditive")
+#: The mean of `unit_effect` in `binary`, over 40 million simulated rows.
+BINARY_EFFECT = 0.11446
 
 
-@dataclass(frozen=True)
-class Draw:
-    """One data set. `unit_effect` is E[Y(1) - Y(0) | X]; `score` is the true propensity, where known."""
-
-    X: np.ndarray
-    t: np.ndarray
-    y: np.ndarray
-    unit_effect: np.ndarray
-    score: np.ndarray | None
-
-    def truth(self, estimand: str = "ate") -> float:
-        rows = {"ate": self.t >= 0, "att": self.t == 1, "atc": self.t == 0}[estimand]
-        return float(self.unit_effect[rows].mean())
-
-
-@dataclass(frozen=True)
-class Design:
-    """`overlap` is "good", "adequate" or "poor". No default was tuned on a design that is `held_out`."""
-
-    name: str
-    family: str
-    simulate: Callable[[Generator, int], Draw]
-    overlap: str = "good"
-    held_out: bool = False
-
-    def draw(self, seed: int) -> Draw:
-        return self.simulate(np.random.default_rng([zlib.crc32(self.name.encode()), seed]), seed)
-
-
-def _assemble(rng: Generator, X: np.ndarray, e: np.ndarray, mu0: np.ndarray, effect: np.ndarray | float) -> Draw:
-    t = rng.binomial(1, e)
-    return Draw(X, t, mu0 + t * effect + rng.normal(size=len(t)), np.broadcast_to(effect, t.shape), e)
-
-
-def kang_schafer(rng: Generator, _: int) -> Draw:
+def kang_schafer(rng: Generator, _: int, rows: int = 2000) -> Draw:
     """Kang and Schafer (2007): the methods see only non-linear transforms of four latent covariates."""
-    z1, z2, z3, z4 = rng.normal(size=(4, 2000))
+    z1, z2, z3, z4 = rng.normal(size=(4, rows))
     X = np.c_[np.exp(z1 / 2), z2 / (1 + np.exp(z1)) + 10, (z1 * z3 / 25 + 0.6) ** 3, (z2 + z4 + 20) ** 2]
     e = expit(-z1 + 0.5 * z2 - 0.25 * z3 - 0.1 * z4)
-    return _assemble(rng, X, e, 210 + 27.4 * z1 + 13.7 * (z2 + z3 + z4), 10.0)
+    return with_normal_noise(rng, X, e, 210 + 27.4 * z1 + 13.7 * (z2 + z3 + z4), 10.0)
 
 
-def rare(rng: Generator, _: int) -> Draw:
+def rare(rng: Generator, _: int, rows: int = 5000) -> Draw:
     """About 6% treated, confounded through a product."""
-    X = rng.normal(size=(5000, 10))
+    X = rng.normal(size=(rows, 10))
     s = 0.5 * X[:, 1] * X[:, 2]
-    return _assemble(rng, X, expit(-3.2 + 0.8 * X[:, 0] + s), 1 + X[:, 0] + s, 1.0)
+    return with_normal_noise(rng, X, expit(-3.2 + 0.8 * X[:, 0] + s), 1 + X[:, 0] + s, 1.0)
 
 
-def small_linear(rng: Generator, _: int) -> Draw:
-    """500 rows; a logistic score and a linear outcome, where trees are at a disadvantage."""
-    X = rng.normal(size=(500, 6))
+def small_linear(rng: Generator, _: int, rows: int = 500) -> Draw:
+    """rows rows; a logistic score and a linear outcome, where trees are at a disadvantage."""
+    X = rng.normal(size=(rows, 6))
     e = expit(X[:, :3] @ [0.6, -0.4, 0.3])
-    return _assemble(rng, X, e, 2 + X[:, :4] @ [1.0, -0.5, 0.5, 0.5], 1 + 0.5 * X[:, 0])
+    return with_normal_noise(rng, X, e, 2 + X[:, :4] @ [1.0, -0.5, 0.5, 0.5], 1 + 0.5 * X[:, 0])
 
 
-def steps(rng: Generator, _: int) -> Draw:
+def steps(rng: Generator, _: int, rows: int = 3000) -> Draw:
     """3,000 rows, about 30% treated; the score and the outcome jump."""
-    X = rng.uniform(-1, 1, size=(3000, 12))
+    X = rng.uniform(-1, 1, size=(rows, 12))
     a, b, c = X[:, 0] > 0.3, (X[:, 1] > 0) & (X[:, 2] > 0), np.abs(X[:, 3]) < 0.4
-    return _assemble(rng, X, expit(-1.4 + 1.4 * a + 1.2 * b - 0.9 * c), 3 + a + 1.5 * b - c, 1.0 + a)
+    return with_normal_noise(rng, X, expit(-1.4 + 1.4 * a + 1.2 * b - 0.9 * c), 3 + a + 1.5 * b - c, 1.0 + a)
 
 
-def trial(rng: Generator, _: int) -> Draw:
+def trial(rng: Generator, _: int, rows: int = 1000) -> Draw:
     """A randomised trial: there is nothing for a propensity model to learn."""
-    X = rng.normal(size=(1000, 10))
-    return _assemble(rng, X, np.full(1000, 0.5), 2 + X[:, 0] + np.sin(2 * X[:, 1]), 1 + 0.5 * X[:, 2])
+    X = rng.normal(size=(rows, 10))
+    return with_normal_noise(rng, X, np.full(rows, 0.5), 2 + X[:, 0] + np.sin(2 * X[:, 1]), 1 + 0.5 * X[:, 2])
 
 
-def wide(rng: Generator, _: int) -> Draw:
+def wide(rng: Generator, _: int, rows: int = 2000) -> Draw:
     """2,000 rows of 100 correlated covariates with decaying coefficients; about 70% treated."""
-    X = rng.normal(size=(2000, 100))
+    X = rng.normal(size=(rows, 100))
     for j in range(1, 100):
         X[:, j] = 0.5 * X[:, j - 1] + np.sqrt(0.75) * X[:, j]
     index = X @ (1 / np.arange(1, 101) ** 1.5)
-    return _assemble(rng, X, expit(1 + 0.7 * index), 1 + index + 0.5 * np.abs(X[:, 1]), 0.5)
+    return with_normal_noise(rng, X, expit(1 + 0.7 * index), 1 + index + 0.5 * np.abs(X[:, 1]), 0.5)
 
 
-def binary(rng: Generator, _: int) -> Draw:
+def binary(rng: Generator, _: int, rows: int = 8000) -> Draw:
     """8,000 rows with skewed covariates, about 17% treated, and a binary outcome."""
-    X = np.c_[rng.lognormal(0, 0.7, size=(8000, 4)), rng.binomial(1, 0.3, size=(8000, 4))]
+    X = np.c_[rng.lognormal(0, 0.7, size=(rows, 4)), rng.binomial(1, 0.3, size=(rows, 4))]
     s = np.log(X[:, 0]) + 0.8 * X[:, 4] * np.tanh(X[:, 1] - 1)
     e = expit(-2 + 0.9 * s + 0.5 * X[:, 5])
     risk0, risk1 = (expit(-1 + 1.2 * s + 0.5 * X[:, 5] - 0.2 * X[:, 2] + shift) for shift in (0, 0.6))
-    t = rng.binomial(1, e)
-    return Draw(X, t, rng.binomial(1, np.where(t, risk1, risk0)).astype(float), risk1 - risk0, e)
+    return with_binary_outcome(rng, X, e, risk0, risk1)
 
 
 def large(rng: Generator, _: int, rows: int = 100_000) -> Draw:
@@ -110,14 +77,51 @@ def large(rng: Generator, _: int, rows: int = 100_000) -> Draw:
     X = rng.normal(size=(rows, 50))
     s = np.sin(1.5 * X[:, 0]) + 0.6 * np.tanh(X[:, 1]) * X[:, 2] + 0.5 * np.abs(X[:, 3])
     e = expit(-1.2 + 0.8 * s + 0.3 * X[:, 4])
-    return _assemble(rng, X, e, 2 + s + X[:, 4] + 0.5 * X[:, 5], 1 + 0.5 * np.tanh(X[:, 0]))
+    return with_normal_noise(rng, X, e, 2 + s + X[:, 4] + 0.5 * X[:, 5], 1 + 0.5 * np.tanh(X[:, 0]))
 
 
-def control_pool(rng: Generator, _: int) -> Draw:
+def control_pool(rng: Generator, _: int, rows: int = 15_000) -> Draw:
     """About 200 treated rows and a large pool of controls, most of them unlike any treated row: a case for the ATT."""
-    X = rng.normal(size=(15_000, 8))
+    X = rng.normal(size=(rows, 8))
     s = X[:, 0] + 0.7 * X[:, 1] + 1.5 * ((X[:, 2] > 1) & (X[:, 3] > 0))
-    return _assemble(rng, X, expit(-6.3 + 1.5 * s), 1 + np.tanh(s - 2) + 0.5 * s, 1.0)
+    return with_normal_noise(rng, X, expit(-6.3 + 1.5 * s), 1 + np.tanh(s - 2) + 0.5 * s, 1.0)
+
+
+def two_jumps(rng: Generator, _: int, rows: int = 3000) -> Draw:
+    """Two large jumps, which coarse bins misplace in both models alike."""
+    X = rng.random((rows, 8))
+    s = 1.0 * (X[:, 0] > 0.37) + (X[:, 1] > 0.81)
+    return with_normal_noise(rng, X, expit(2 * s - 1.5), 3 * s, 1.0)
+
+
+def long_sum(rng: Generator, _: int, rows: int = 3000) -> Draw:
+    """The outcome grows exponentially in the sum of 30 covariates."""
+    X = rng.normal(size=(rows, 30))
+    s = X.sum(axis=1) / np.sqrt(30)
+    return with_normal_noise(rng, X, expit(s - 0.5), 2 * np.exp(0.8 * s), 1.0)
+
+
+def long_tails(rng: Generator, _: int, rows: int = 3000) -> Draw:
+    """Log-normal covariates that act through a ratio, a logarithm and their own size."""
+    X = rng.lognormal(0, 1, size=(rows, 6))
+    share = X[:, 0] / (X[:, 0] + X[:, 1])
+    e = expit(-2 + 2.5 * share + 0.6 * np.log(X[:, 2]))
+    return with_normal_noise(rng, X, e, 3 * share + 0.7 * X[:, 2] + np.sqrt(X[:, 3]), 0.5 + share)
+
+
+def tangled(rng: Generator, _: int, rows: int = 3000) -> Draw:
+    """A wave in a product, a distance, and a rule of three covariates: no sum of simple terms."""
+    X = rng.random((rows, 10))
+    rule = (X[:, 4] > 0.4) & (X[:, 5] > 0.3) & (X[:, 6] < 0.7)
+    s = 2 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 2 * np.abs(X[:, 2] - X[:, 3]) + rule - 2
+    return with_normal_noise(rng, X, expit(s - 0.3), 1 + 2 * s, 0.5 + X[:, 7])
+
+
+def rare_steep(rng: Generator, _: int, rows: int = 4000) -> Draw:
+    """About 7% treated, with a steep logistic score."""
+    X = rng.normal(size=(rows, 6))
+    s = X[:, 0] + 0.5 * X[:, 1]
+    return with_normal_noise(rng, X, expit(-3.2 + 1.1 * s), 1 + s + 0.5 * X[:, 2] ** 2, 1.0)
 
 
 def ihdp(data_dir: Path, _: Generator, seed: int) -> Draw:
@@ -160,15 +164,21 @@ def acic(data_dir: Path, errors: str, magnitude: int, noise: int, strong: int, r
 def all_designs(data_dir: Path | None) -> dict[str, Design]:
     """Return the designs by name. IHDP and ACIC need the public files under `data_dir`."""
     designs = [
-        Design("kang_schafer", "kang_schafer", kang_schafer),
-        Design("rare", "rare", rare, overlap="adequate"),
-        Design("small_linear", "small_linear", small_linear),
-        Design("steps", "steps", steps),
-        Design("trial", "trial", trial),
-        Design("wide", "wide", wide, held_out=True),
-        Design("binary", "binary", binary, held_out=True),
-        Design("large", "large", large),
-        Design("control_pool", "control_pool", control_pool, overlap="poor"),
+        Design("kang_schafer", "kang_schafer", kang_schafer, population_effect=10),
+        Design("rare", "rare", rare, overlap="adequate", population_effect=1),
+        Design("small_linear", "small_linear", small_linear, population_effect=1),
+        Design("steps", "steps", steps, population_effect=1.35),
+        Design("trial", "trial", trial, population_effect=1),
+        Design("two_jumps", "two_jumps", two_jumps, population_effect=1),
+        Design("long_sum", "long_sum", long_sum, population_effect=1),
+        Design("long_tails", "long_tails", long_tails, population_effect=1),
+        Design("tangled", "tangled", tangled, population_effect=1),
+        Design("rare_steep", "rare_steep", rare_steep, overlap="adequate", population_effect=1),
+        Design("large", "large", large, population_effect=1),
+        Design("control_pool", "control_pool", control_pool, overlap="poor", population_effect=1),
+        Design("wide", "wide", wide, held_out=True, population_effect=0.5),
+        Design("binary", "binary", binary, held_out=True, population_effect=BINARY_EFFECT),
+        *HELD_OUT,
     ]
     if data_dir is not None:
         designs.append(Design("ihdp", "ihdp", partial(ihdp, data_dir), overlap="adequate"))
