@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,11 +19,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
-from gbm_tailored._analysis import Options, analyse, conclude
-from gbm_tailored._covariates import learn
-from gbm_tailored._sample import Rows, Sample
-from gbm_tailored.cross_fitting import cross_fit_outcomes
-from gbm_tailored.models.outcome import cross_fit_default_outcomes
+from gbm_tailored.cross_fitting.fitting import CrossFitter
+from gbm_tailored.cross_fitting.memory import MemoryBackend
+from gbm_tailored.diagnostics.overlap import POOR_OVERLAP_SHARE
+from gbm_tailored.effect.analysis import analyse_split
+from gbm_tailored.effect.options import Options
+from gbm_tailored.inputs.covariates import learn
+from gbm_tailored.study.blocks import Blocks
+from gbm_tailored.study.records import FittedStudy, Study
 
 from .draws import Draw
 
@@ -147,7 +150,7 @@ class Contest:
 
     def __init__(self, draw: Draw, seed: int, folds: int = 5) -> None:
         self.draw, self.seed, self.folds = draw, seed, stratified_folds(draw, seed, folds)
-        self.rows = Rows(draw.t, draw.y, np.empty(0), np.ones(len(draw.t)), X=learn(draw.X))
+        self.rows = Study(X=learn(draw.X), t=draw.t, y=draw.y, w=np.ones(len(draw.t)))
         self._made: dict[str, tuple[Any, float]] = {}
 
     def _once(self, key: str, make: Callable[[], Any]) -> tuple[Any, float]:
@@ -157,9 +160,9 @@ class Contest:
         return self._made[key]
 
     def outcomes(self, model: Any) -> np.ndarray:
-        if model is None:
-            return cross_fit_default_outcomes(self.rows, self.folds, 1, lambda: None)
-        return cross_fit_outcomes(model, self.draw.X, self.rows, self.folds, self.seed, lambda: None)
+        backend, study = MemoryBackend(self.draw.X, n_jobs=1), Blocks(self.rows)
+        fitter = CrossFitter(backend, backend.deal(study, self.folds, self.seed), self.seed)
+        return fitter.outcomes(study, model).predictions.only()
 
     def _record(self, estimator: str, value: float, std_error: float, estimand: str = "ate") -> dict[str, Any]:
         return {"estimator": estimator, "error": value - self.draw.truth(estimand), "std_error": std_error}
@@ -191,8 +194,8 @@ class Contest:
         model = ridge() if arm.outcome == "ridge" else None
         (mu0, mu1), outcome_time = self._once(arm.outcome, lambda: self.outcomes(model))
         start, options = time.perf_counter(), Options(arm.estimand, arm.recalibrate, arm.clip)
-        split = analyse(Sample(replace(self.rows, p=p, mu0=mu0, mu1=mu1)), options)
-        unused = dict.fromkeys(("propensity", "raw_propensity", "mu0", "mu1", "weights", "fold", "score_source"))
-        labels = self.rows.X.schema.expanded_labels()
-        result = conclude([split], split.sample, options, labels, n_folds=len(self.folds), **unused)
-        return self._records(result, score_time + outcome_time + time.perf_counter() - start)
+        split = analyse_split(Blocks(FittedStudy(**self.rows.parts(), p=p, mu0=mu0, mu1=mu1)), options)
+        shared = {"seconds": score_time + outcome_time + time.perf_counter() - start}
+        shared["warned"] = split.scarce_share > POOR_OVERLAP_SHARE
+        estimates = [split.estimates[name] for name in ESTIMATORS]
+        return [self._record(e.method, e.estimate, e.std_error, e.estimand) | shared for e in estimates]

@@ -19,8 +19,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import scale
 
 import gbm_tailored as gt
-from gbm_tailored._sample import Rows, Sample
-from gbm_tailored.estimators import estimate
+from gbm_tailored.estimators.formulas import estimate
+from gbm_tailored.study.blocks import Blocks
+from gbm_tailored.study.records import FittedStudy
 
 from . import baselines
 from .arms import Contest
@@ -33,7 +34,7 @@ UNRANKED = ("bias only", "ours, stopped early")
 
 
 @dataclass(frozen=True)
-class WeightedRows(Rows):
+class WeightedRows(FittedStudy):
     """Rows whose weights come from a balancing method, not from scores."""
 
     balancing: Any = None
@@ -43,7 +44,7 @@ class WeightedRows(Rows):
         return weights * (1 - self.t), weights * self.t
 
 
-def _balanced(rows: Rows, X: np.ndarray, method: Callable[..., np.ndarray], estimand: str) -> Rows:
+def _balanced(rows: FittedStudy, X: np.ndarray, method: Callable[..., np.ndarray], estimand: str) -> FittedStudy:
     weights, target = np.empty(len(X)), np.average(X, axis=0, weights=rows.target(estimand))
     for arm in (0, 1):
         weights[rows.t == arm] = method(X[rows.t == arm], target)
@@ -62,7 +63,7 @@ def work(data_dir: Path | None, design: str, seed: int) -> Records:
     draw = jobs(data_dir, seed) if design == "jobs" and data_dir else all_designs(data_dir)[design].draw(seed)
     contest, X = Contest(draw, seed, folds=10), scale(draw.X)
     mu0, mu1 = contest.outcomes(LinearRegression())
-    rows = replace(contest.rows, mu0=mu0, mu1=mu1)
+    rows = FittedStudy(**contest.rows.parts(), p=np.full(len(X), draw.t.mean()), mu0=mu0, mu1=mu1)
 
     scores = {}
     for name, rule in (("ours", "mse"), ("bias only", "bias"), ("logistic", "log")):
@@ -86,7 +87,7 @@ def work(data_dir: Path | None, design: str, seed: int) -> Records:
         methods["stable weights"] = _balanced(rows, X, baselines.stable_balancing, estimand)
         for name, weighted in methods.items():
             for estimator in ORDER:
-                error = estimate(Sample(weighted), estimator, estimand).estimate - draw.truth(estimand)
+                error = estimate(Blocks(weighted), estimator, estimand).estimate - draw.truth(estimand)
                 records.append({"arm": name, "estimand": estimand, "estimator": estimator, "error": error})
     return records
 

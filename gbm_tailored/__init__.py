@@ -1,25 +1,30 @@
 """Propensity scores and treatment effects from a loss that matches the IPW error (Plaud et al., 2026)."""
 
+import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from ._moved import OldPaths
 from .objectives import LightGBMObjective, RawMarginWarning, XGBoostObjective
 from .rules import Rule, get_rule, make_rule
 
 if TYPE_CHECKING:
-    from ._analysis import OverlapWarning
-    from .cross_fitting import cross_fit_propensity
     from .diagnostics import diagnose
-    from .effect import estimate_effect
+    from .diagnostics.checks import OverlapWarning
+    from .effect.local import estimate_effect
+    from .effect.result import EffectResult
+    from .effect.scores import cross_fit_propensity
     from .estimators import Estimate, aipw, hajek, ipw
     from .models.base import rule_scorer
     from .models.lgbm import TailoredLGBMClassifier
     from .models.linear import TailoredLogisticRegression
     from .models.mlp import TailoredMLPClassifier
     from .models.xgb import TailoredXGBClassifier
-    from .result import EffectResult
 
 __version__ = "0.1.0"
+
+sys.meta_path.append(OldPaths())
 
 __all__ = [
     "EffectResult",
@@ -46,26 +51,26 @@ __all__ = [
 
 # The layers above the objectives load on first use, so a process that only trains does not pay for them.
 _HOMES = {
-    "OverlapWarning": "_analysis",
-    "cross_fit_propensity": "cross_fitting",
+    "OverlapWarning": "diagnostics.checks",
+    "cross_fit_propensity": "effect.scores",
     "diagnose": "diagnostics",
-    "estimate_effect": "effect",
+    "estimate_effect": "effect.local",
     **dict.fromkeys(("Estimate", "aipw", "hajek", "ipw"), "estimators"),
     "rule_scorer": "models.base",
     "TailoredLGBMClassifier": "models.lgbm",
     "TailoredXGBClassifier": "models.xgb",
     "TailoredLogisticRegression": "models.linear",
     "TailoredMLPClassifier": "models.mlp",
-    "EffectResult": "result",
+    "EffectResult": "effect.result",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("dask", "torch"):
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(import_module(f"{__name__}.{_HOMES[name]}"), name))
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
         return import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return globals().setdefault(name, getattr(import_module(f"{__name__}.{_HOMES[name]}"), name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

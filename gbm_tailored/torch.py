@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._extras import require
-from ._validation import check_choice, check_weights
+from .inputs.validation import check_choice, check_weights
 from .rules import Rule, get_rule
+from .support.extras import require
 
 if TYPE_CHECKING:
     import torch

@@ -40,9 +40,14 @@ def test_docs_code_runs_after_the_readme(page, tmp_path, monkeypatch):
     exec(code_of("README.md") + code, {})
 
 
-@pytest.mark.parametrize(
-    "name", ["rules.base", "rules.derive", "objectives", "estimators", "cross_fitting", "effect", "torch"]
-)
+def modules_with_examples():
+    paths = [path.relative_to(ROOT / "gbm_tailored") for path in sorted((ROOT / "gbm_tailored").rglob("*.py"))]
+    return [
+        ".".join(path.with_suffix("").parts) for path in paths if ">>>" in (ROOT / "gbm_tailored" / path).read_text()
+    ]
+
+
+@pytest.mark.parametrize("name", modules_with_examples())
 def test_docstring_examples(name):
     if name == "torch":
         pytest.importorskip("torch", reason="PyTorch is not installed")

@@ -1,6 +1,6 @@
 """Effect estimation on a Dask cluster, through the boosters' own Dask back ends."""
 
-from .._extras import require
+from ..support.extras import require
 
 require("dask.dataframe", "dask")
 require("distributed", "dask")

@@ -1,16 +1,15 @@
-"""Waiting on a cluster without ever hanging, and a sample whose blocks stay on its workers."""
+"""Waiting on a cluster without ever hanging."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-import numpy as np
+from .._moved import forward
 
-from .._sample import Rows, Sample
-
+__getattr__ = forward(__name__)
 T = TypeVar("T")
 
 
@@ -60,44 +59,3 @@ class Cluster:
 
     def gather(self, futures: Any) -> Any:
         return self.watch(lambda: self.client.gather(futures))
-
-
-def _total(*arrays: Any) -> np.ndarray:
-    return np.sum(arrays, axis=0)
-
-
-class DistributedSample(Sample):
-    """Blocks are futures. Changes wait in `view` and are applied on each pass, so no block is stored twice."""
-
-    def __init__(
-        self, cluster: Cluster, blocks: Sequence[Any], view: Callable[[Rows], Rows] = lambda rows: rows
-    ) -> None:
-        super().__init__(*blocks)
-        self.cluster, self.view = cluster, view
-
-    def submit(self, function: Callable[..., Any], *shared: Any) -> list[Any]:
-        """Return a future of ``function(block, *shared)`` for each block."""
-        view = self.view
-
-        def on_block(rows: Rows, *arguments: Any) -> Any:
-            return function(view(rows), *arguments)
-
-        return [self.cluster.submit(on_block, block, *shared) for block in self.blocks]
-
-    def each(self, summarise: Callable[[Rows], T]) -> list[T]:
-        return self.cluster.gather(self.submit(summarise))
-
-    def sum(self, summarise: Callable[[Rows], Any]) -> np.ndarray:
-        sums = self.submit(summarise)
-        while len(sums) > 16:
-            sums = [self.cluster.submit(_total, *sums[k : k + 16]) for k in range(0, len(sums), 16)]
-        return _total(*self.cluster.gather(sums))
-
-    def map(self, change: Callable[[Rows], Rows]) -> DistributedSample:
-        view = self.view
-        return DistributedSample(self.cluster, self.blocks, lambda rows: change(view(rows)))
-
-    def combine(self, other: Any, merge: Callable[[Rows, Rows], Rows]) -> DistributedSample:
-        """Merge with another view of the same blocks."""
-        first, second = self.view, other.view
-        return DistributedSample(self.cluster, self.blocks, lambda rows: merge(first(rows), second(rows)))

@@ -4,44 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
-import dask
 import dask.dataframe
 import distributed
-import numpy as np
-import pandas as pd
 
-from .._analysis import Options, analyse, conclude, default_rule, describe_scores
-from .._roles import choose_covariates, is_name
-from .._sample import Rows
-from .._validation import check_count
-from ..cross_fitting import progress_bar
-from ..models.base import draw_seed
+from ..effect.analysis import run_analysis
+from ..effect.options import check_options
+from ..effect.result import EffectResult
+from ..inputs.roles import choose_covariates, is_name
+from ..inputs.validation import check_count
 from ..models.boosted import BoostedClassifier
 from ..models.xgb import TailoredXGBClassifier
-from ..result import EffectResult
+from .backend import DaskBackend
 from .cluster import Cluster, WorkerLostError
-from .frames import Layout, read_partitions
-from .training import cross_fit
+from .frames import Layout, read_frame_on
 
 __all__ = ["WorkerLostError", "estimate_effect"]
-
-
-def _row_results(cluster: Cluster, frame: Any, final: Any, indexes: list[Any], estimand: str) -> dict[str, Any]:
-    """Return the per-row fields of the result as Dask series, partitioned and indexed like `frame`."""
-    view = final.view
-
-    def as_frame(raw: Rows, index: Any) -> pd.DataFrame:
-        rows = view(raw)
-        columns = {"propensity": rows.p, "raw_propensity": raw.p, "mu0": rows.mu0, "mu1": rows.mu1}
-        return pd.DataFrame(
-            columns | {"weights": np.add(*rows.arm_weights(estimand)), "fold": rows.fold.astype(int)}, index
-        )
-
-    parts = [cluster.submit(as_frame, *pair) for pair in zip(final.blocks, indexes, strict=True)]
-    meta = cluster.gather([cluster.submit(lambda part: part.iloc[:0], part) for part in parts])[0]
-    divisions = frame.divisions if frame.known_divisions else None
-    table = dask.dataframe.from_delayed(parts, meta=meta, divisions=divisions, verify_meta=False)
-    return {name: table[name] for name in meta.columns}
 
 
 def estimate_effect(
@@ -57,7 +34,9 @@ def estimate_effect(
     treated: Any = None,
     estimand: str = "ate",
     sample_weight: Any = None,
+    groups: Any = None,
     propensity: Any = None,
+    repeats: int = 1,
     recalibrate: bool | str = "auto",
     clip: float | None = None,
     trim: float | None = None,
@@ -76,29 +55,32 @@ def estimate_effect(
     """
     if not isinstance(frame, dask.dataframe.DataFrame):
         raise ValueError(f"frame must be a Dask data frame, got {type(frame).__name__}")
-    if propensity is not None and propensity_model is not None:
-        raise ValueError("give known scores in propensity, or a propensity_model, not both")
-    if propensity is None and propensity_model is None:
-        propensity_model = TailoredXGBClassifier(default_rule(estimand))
-    if propensity is None and not isinstance(propensity_model, BoostedClassifier):
+    if propensity_model is not None and not isinstance(propensity_model, BoostedClassifier):
         raise ValueError("on Dask, propensity_model must be a TailoredXGBClassifier or a TailoredLGBMClassifier")
-    options = Options.checked(estimand, recalibrate, clip, trim, propensity_model)
-    folds, seed = check_count(folds, "folds", minimum=2), draw_seed(random_state)
-
-    named = {"treatment": t, "outcome": y}
-    optional = {"sample_weight": sample_weight, "propensity": None if isinstance(propensity, float) else propensity}
-    named |= {role: name for role, name in optional.items() if name is not None}
+    options = check_options(
+        booster=TailoredXGBClassifier,
+        propensity_model=propensity_model,
+        outcome_model=None,
+        propensity=propensity,
+        estimand=estimand,
+        recalibrate=recalibrate,
+        clip=clip,
+        trim=trim,
+        folds=check_count(folds, "folds", minimum=2),
+        repeats=repeats,
+        random_state=random_state,
+        progress=progress,
+    )
+    scores = None if isinstance(propensity, float) else propensity
+    optional = {"sample_weight": sample_weight, "groups": groups, "propensity": scores}
+    named = {"treatment": t, "outcome": y} | {role: name for role, name in optional.items() if name is not None}
     for role, name in named.items():
         if not is_name(name):
             raise ValueError(f"on Dask, {role} must be a column name, got {type(name).__name__}")
-    layout = Layout(choose_covariates(list(frame.columns), named, covariates), t, y, sample_weight, propensity)
+    layout = Layout(choose_covariates(list(frame.columns), named, covariates), t, y, sample_weight, propensity, groups)
     needed = frame[list(dict.fromkeys([*layout.covariates, *named.values()]))]
 
     cluster = Cluster(distributed.get_client() if client is None else client)
-    sample, schema, indexes = read_partitions(cluster, needed, layout, options, treated, folds, seed)
-    with progress_bar(folds, progress) as bar:
-        sample = cross_fit(sample, schema, propensity_model, folds, bar.update)
-    split = analyse(sample, options)
-    fields = _row_results(cluster, frame, split.sample, indexes, estimand)
-    labels, source = schema.expanded_labels(), describe_scores(propensity_model)
-    return conclude([split], split.sample, options, labels, n_folds=folds, score_source=source, **fields)
+    encoded = read_frame_on(cluster, needed, layout, options, treated)
+    backend = DaskBackend(cluster, encoded.schema, encoded.indexes, frame.divisions if frame.known_divisions else None)
+    return run_analysis(backend, encoded.study, encoded.schema, encoded.known, options)

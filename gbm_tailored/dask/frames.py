@@ -10,15 +10,26 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._analysis import Options
-from .._columns import Column, as_frame, check_text, id_error, read_frame
-from .._covariates import Covariates, Schema, find_missing, sorted_levels, stack_columns
-from .._folds import check_arm_sizes
-from .._roles import check_no_copies, describe
-from .._sample import Rows
-from .._validation import check_arm_totals, check_vector, check_weights, distinct_values, missing_mask, treated_value
-from .cluster import Cluster, DistributedSample
+from .._moved import forward
+from ..effect.options import Options
+from ..inputs.columns import Column, as_frame, check_text, id_error, read_frame
+from ..inputs.covariates import Covariates, Schema, find_missing, sorted_levels, stack_columns
+from ..inputs.roles import describe
+from ..inputs.validation import (
+    check_arm_totals,
+    check_vector,
+    check_weights,
+    distinct_values,
+    missing_mask,
+    treated_value,
+)
+from ..study.records import Study
+from .blocks import DistributedBlocks
+from .cluster import Cluster
+
+__getattr__ = forward(__name__)
 
 #: A column with more levels than this counts as an ID, so that no whole column travels to the client.
 MAX_LEVELS = 10_000
@@ -33,6 +44,7 @@ class Layout:
     outcome: Any
     sample_weight: Any
     propensity: Any
+    groups: Any = None
 
     def columns(self, part: Any) -> list[Column]:
         return list(read_frame(as_frame(part[self.covariates])))
@@ -48,7 +60,6 @@ class _Survey:
     """What the client needs to know of one partition."""
 
     rows: int = 0
-    arm_rows: dict[Any, int] = field(default_factory=dict)
     arm_weights: dict[Any, float] = field(default_factory=dict)
     weighted_rows: int = 0
     kinds: dict[int, str] = field(default_factory=dict)
@@ -74,7 +85,6 @@ def _survey(part: Any, number: int, layout: Layout) -> _Survey:
         if len(values) > 2:
             treated_value(values.tolist(), None, name)
         w = layout.weights(part)
-        survey.arm_rows = dict(zip(values.tolist(), np.bincount(codes).tolist(), strict=True))
         survey.arm_weights = dict(zip(values.tolist(), np.bincount(codes, w).tolist(), strict=True))
         survey.weighted_rows = int(np.count_nonzero(w))
         for j, column in enumerate(layout.columns(part)):
@@ -104,6 +114,13 @@ def _schema(surveys: list[_Survey], names: list[Any]) -> Schema:
     return Schema(len(names), names, categories, sorted(set().union(*(s.incomplete for s in surveys))))
 
 
+def _hashed_labels(values: Any, name: str) -> np.ndarray:
+    """Return 64-bit codes that agree between partitions, whatever dtype each one holds the labels in."""
+    labels, positions = distinct_values(values, name)
+    plain = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.tolist()]
+    return pd.util.hash_array(np.array(list(map(repr, plain)), dtype=object))[positions]
+
+
 @dataclass(frozen=True)
 class _Encoder:
     layout: Layout
@@ -111,39 +128,42 @@ class _Encoder:
     options: Options
     treated: Any
     mean_weight: float
-    folds: int
-    seed: int
 
-    def _scores(self, part: Any) -> np.ndarray:
+    def scores(self, part: Any, number: int) -> np.ndarray:
         known = self.layout.propensity
-        if known is None:
-            return np.empty(0)
-        values = np.full(len(part), known) if isinstance(known, float) else part[known]
-        return self.options.check_scores(values, describe("propensity", known))
-
-    def encode(self, part: Any, number: int, before: tuple[int, int]) -> Rows:
-        """`before` counts each arm's rows in earlier partitions."""
-        layout, schema, t = self.layout, self.schema, np.zeros(0, dtype=np.int64)
         if not len(part):
-            none = np.empty(0)
-            return Rows(t, none, none, none, X=Covariates(np.empty((0, schema.width)), schema), fold=t)
+            return np.empty(0)
+        with _in_partition(number):
+            values = np.full(len(part), known) if isinstance(known, float) else part[known]
+            return self.options.check_scores(values, describe("propensity", known))
+
+    def study(self, part: Any, number: int, offset: int) -> Study:
+        layout, schema, clustered = self.layout, self.schema, self.layout.groups is not None
+        if not len(part):
+            X, none = Covariates(np.empty((0, schema.width)), schema), np.empty(0)
+            groups = none.astype(np.uint64) if clustered else None
+            return Study(X=X, t=none.astype(np.int64), y=none, w=none, groups=groups, offset=offset)
         with _in_partition(number):
             t = (np.asarray(part[layout.treatment]) == self.treated).astype(np.int64)
             y = check_vector(part[layout.outcome], describe("outcome", layout.outcome))
             values = stack_columns(layout.columns(part), schema.categories)
             find_missing(values, schema.names)
-            p, w = self._scores(part), layout.weights(part) / self.mean_weight
-        # Each arm is dealt out in turn, going on from the last partition, so even tiny partitions fill all folds.
-        rng, fold = np.random.default_rng([self.seed, number]), np.empty(len(t), dtype=np.int32)
-        for arm in (0, 1):
-            fold[t == arm] = (before[arm] + rng.permutation(np.count_nonzero(t == arm))) % self.folds
-        return Rows(t, y, p, w, X=Covariates(values, schema), offset=sum(before), fold=fold)
+            groups = _hashed_labels(part[layout.groups], describe("groups", layout.groups)) if clustered else None
+            w = layout.weights(part) / self.mean_weight
+        return Study(X=Covariates(values, schema), t=t, y=y, w=w, groups=groups, offset=offset)
 
 
-def read_partitions(
-    cluster: Cluster, frame: Any, layout: Layout, options: Options, treated: Any, folds: int, seed: int
-) -> tuple[DistributedSample, Schema, list[Any]]:
-    """Return the encoded sample, its schema, and a future of each partition's index."""
+@dataclass(frozen=True)
+class EncodedFrame:
+    """`known` holds the scores, if they are given, and `indexes` each partition's index."""
+
+    study: DistributedBlocks[Study]
+    schema: Schema
+    known: DistributedBlocks[np.ndarray] | None
+    indexes: DistributedBlocks[Any]
+
+
+def read_frame_on(cluster: Cluster, frame: Any, layout: Layout, options: Options, treated: Any) -> EncodedFrame:
     parts = cluster.client.compute(frame.to_delayed())
     surveys = cluster.gather([cluster.submit(_survey, part, k, layout) for k, part in enumerate(parts)])
     if not any(survey.rows for survey in surveys):
@@ -155,15 +175,18 @@ def read_partitions(
         weights.update(survey.arm_weights)
     levels = sorted_levels(weights)
     treated = treated_value(levels, treated, describe("treatment", layout.treatment))
-    arms = sorted(levels, key=lambda level: level == treated)
-    check_arm_totals(weights[arms[0]], weights[arms[1]], "sample_weight")
-    counts = np.cumsum([[0, 0], *([s.arm_rows.get(arm, 0) for arm in arms] for s in surveys)], axis=0).tolist()
-    check_arm_sizes(counts[-1], folds)
+    control = next(level for level in levels if level != treated)
+    check_arm_totals(weights[control], weights[treated], "sample_weight")
 
     mean_weight = weights.total() / sum(survey.weighted_rows for survey in surveys)
-    encode = _Encoder(layout, schema, options, treated, mean_weight, folds, seed).encode
+    encoder = _Encoder(layout, schema, options, treated, mean_weight)
+    offsets = np.cumsum([0, *(survey.rows for survey in surveys)]).tolist()
     homes = np.cumsum([survey.rows > 0 for survey in surveys]).tolist()
-    blocks = [cluster.submit(encode, part, k, tuple(counts[k]), home=homes[k]) for k, part in enumerate(parts)]
-    sample = DistributedSample(cluster, blocks)
-    check_no_copies(sample, schema)
-    return sample, schema, [cluster.submit(lambda part: part.index, part) for part in parts]
+    blocks = [cluster.submit(encoder.study, part, k, offsets[k], home=homes[k]) for k, part in enumerate(parts)]
+    known = None
+    if layout.propensity is not None:
+        known = DistributedBlocks[np.ndarray](
+            cluster, [cluster.submit(encoder.scores, p, k) for k, p in enumerate(parts)]
+        )
+    indexes = [cluster.submit(lambda part: part.index, part) for part in parts]
+    return EncodedFrame(DistributedBlocks(cluster, blocks), schema, known, DistributedBlocks(cluster, indexes))

@@ -1,1 +1,1 @@
-"""The scikit-learn classifiers, and the default outcome model."""
+"""The scikit-learn classifiers, their file format, and the default outcome model. Nothing here knows of folds."""

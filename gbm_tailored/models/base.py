@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from .._covariates import Covariates, Schema, encode, learn
-from .._validation import (
+from ..inputs.covariates import Covariates, Schema, encode, learn
+from ..inputs.validation import (
     check_aligned,
     check_arm_weights,
     check_finite,
@@ -21,6 +21,7 @@ from .._validation import (
     listing,
 )
 from ..rules import Rule, get_rule
+from ..study.records import Design
 
 Self = TypeVar("Self", bound="TailoredClassifier")
 
@@ -62,14 +63,18 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self: Self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the table `X` and the labels `y`. The greater of the two labels is the positive class."""
-        rule = get_rule(self.rule)
         data = learn(X)
         classes, t = _binary_labels(y, type(self).__name__)
         check_aligned({"X": X, "treatment y": y, "sample_weight": sample_weight})
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) != 1:
             raise ValueError("sample_weight must be one-dimensional")
-        self._fit(rule, data, t, check_arm_weights(sample_weight, t))
-        self._remember(rule, data.schema, classes)
+        return self._fit_checked(Design(X=data, t=t, w=check_arm_weights(sample_weight, t)), classes)
+
+    def _fit_checked(self: Self, design: Design, classes: np.ndarray) -> Self:
+        """Fit to rows that a public function has already validated."""
+        rule = get_rule(self.rule)
+        self._fit(rule, design.X, design.t, design.w)
+        self._remember(rule, design.X.schema, classes)
         return self
 
     def _remember(self, rule: Rule, schema: Schema, classes: np.ndarray) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,13 +13,16 @@ from joblib import effective_n_jobs
 from scipy.optimize import brentq
 from sklearn.utils.validation import check_is_fitted
 
-from .._covariates import Covariates
-from .._recipe import MAX_BINS, ROUNDS, Arms, count_arms, make_recipe
-from .._validation import check_between, check_choice, check_count
+from ..inputs.arms import Arms
+from ..inputs.covariates import Covariates
+from ..inputs.validation import check_between, check_choice, check_count
+from ..objectives.settings import MAX_BINS, ROUNDS, make_recipe
 from ..rules import Rule
+from ..study.blocks import Blocks
+from ..study.records import Design
 from . import storage
 from .base import TailoredClassifier, draw_seed
-from .canonical import canonical_rows
+from .merged_rows import canonical_rows
 
 _PENALTIES = ("reg_lambda", "cat_l2", "min_child_weight", "min_child_samples", "max_delta_step")
 # The boosters pick between two spellings of one parameter without a word, so ours gives way to the user's.
@@ -59,6 +62,29 @@ def base_rate_shift(excess: Callable[[float], float], scale: float) -> float:
     while excess(-width) > 0 or excess(width) < 0:
         width *= 8
     return float(brentq(excess, -width, width, xtol=1e-9 * scale, rtol=1e-6))
+
+
+@dataclass(frozen=True)
+class TreeJob:
+    """Trees to be grown on a scoring rule, from the margin `start`."""
+
+    rule: Rule
+    params: dict[str, Any]
+    rounds: int
+    start: float
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """Training rows with their raw margins `z`."""
+
+    t: np.ndarray
+    w: np.ndarray
+    z: np.ndarray
+
+
+#: Grows a job's trees where the rows live. It returns the booster, and the margins of those rows.
+Grower = Callable[[TreeJob, Blocks[Design]], tuple[Any, Blocks[Margins]]]
 
 
 class _Loader:
@@ -151,13 +177,27 @@ class BoostedClassifier(TailoredClassifier):
         return {key: value for key, value in params.items() if key not in replaced} | given, recipe.start
 
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
-        params, start = self._settings(rule, count_arms(t, w), data.values.size)
+        arms, cells = Arms.of(t, w), data.values.size
         data, t, w = canonical_rows(data, t, w)
-        self.booster_, z = self._train(rule, params, start, data, t, None if (w == 1).all() else w)
+        self._boost(rule, Blocks(Design(X=data, t=t, w=w)), arms, cells, self._grow_here)
+
+    def _boost(self, rule: Rule, design: Blocks[Design], arms: Arms, cells: int, grow: Grower) -> None:
+        """Fit to rows in memory or on a cluster."""
+        params, start = self._settings(rule, arms, cells)
+        self.booster_, margins = grow(TreeJob(rule, params, self.n_estimators, start), design)
+
+        def excess(shift: float) -> float:
+            return margins.sum(lambda rows: rows.w @ (rule.inverse_link(rows.z + shift) - rows.t))
+
         if self.fit_intercept:
-            start += base_rate_shift(lambda c: w @ (rule.inverse_link(z + c) - t), float(rule.weight(0.5)))
+            start += base_rate_shift(excess, float(rule.weight(0.5)))
         self._set_start(start)
         self.start_ = start
+
+    def _grow_here(self, job: TreeJob, design: Blocks[Design]) -> tuple[Any, Blocks[Margins]]:
+        rows = design.only()
+        booster, z = self._train(job, rows.X, rows.t, None if (rows.w == 1).all() else rows.w)
+        return booster, Blocks(Margins(rows.t, rows.w, z))
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -176,9 +216,7 @@ class BoostedClassifier(TailoredClassifier):
     def _extra_params(self, depth: int) -> dict[str, Any]:
         return {}
 
-    def _train(
-        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
-    ) -> tuple[Any, np.ndarray]:
+    def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         """Return the booster and its margins on the training rows."""
         raise NotImplementedError
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._covariates import Covariates
+from .._moved import forward
+from ..inputs.covariates import Covariates
 from ..objectives import LightGBMObjective
-from ..rules import Rule
-from .boosted import BoostedClassifier, thread_count
+from .boosted import BoostedClassifier, TreeJob, thread_count
+
+__getattr__ = forward(__name__)
 
 #: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split.
 LIGHTGBM_BASICS = {"deterministic": True, "force_row_wise": True, "min_data_in_bin": 1, "min_data_per_group": 10}
@@ -29,15 +31,14 @@ class TailoredLGBMClassifier(BoostedClassifier):
     def _extra_params(self, depth: int) -> dict[str, Any]:
         return LIGHTGBM_BASICS | {"num_leaves": 2 ** min(depth, 12)}
 
-    def _train(
-        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
-    ) -> tuple[Any, np.ndarray]:
+    def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         import lightgbm
 
+        params = job.params
         table = partial(
             lightgbm.Dataset, categorical_feature=list(data.schema.categories), params=params | {"objective": "none"}
         )
-        starts, whole, margins = np.full(len(t), start), data.parent, []
+        starts, whole, margins = np.full(len(t), job.start), data.parent, []
 
         def keep_margins(z: np.ndarray, _: Any) -> list[Any]:
             margins.append(z.copy())
@@ -49,7 +50,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
             else:
                 binned = whole.shared(("lgb", repr(self.booster_params)), lambda: table(whole.values).construct())
                 dataset = lightgbm_subset(binned, data.rows, t, w, starts)
-            booster = lightgbm.train(params, dataset, self.n_estimators, keep_training_booster=True)
+            booster = lightgbm.train(params, dataset, job.rounds, keep_training_booster=True)
         except lightgbm.basic.LightGBMError as error:
             raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
         booster.eval_train(keep_margins)

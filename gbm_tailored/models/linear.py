@@ -12,13 +12,12 @@ from scipy.optimize import linprog, minimize
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold
 
-from .._covariates import Covariates, dense
-from .._folds import check_arm_sizes
-from .._moments import impute, mean_and_scale
-from .._validation import as_floats, check_between, check_count
+from ..inputs.covariates import Covariates, dense
+from ..inputs.validation import as_floats, check_arm_sizes, check_between, check_count
 from ..rules import Rule
+from ..study.column_sums import impute, mean_and_scale
 from .base import TailoredClassifier, draw_seed
-from .canonical import canonical_rows
+from .merged_rows import canonical_rows
 
 #: With more columns than this, the preconditioner is the Hessian's diagonal.
 _MAX_WHITENED = 500

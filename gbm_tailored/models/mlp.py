@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._covariates import Covariates, dense, row_blocks
-from .._extras import require
-from .._moments import impute, mean_and_scale
-from .._validation import check_between, check_count
+from ..inputs.covariates import Covariates, dense, row_blocks
+from ..inputs.validation import check_between, check_count
 from ..rules import Rule
+from ..study.column_sums import impute, mean_and_scale
+from ..support.extras import require
 from .base import TailoredClassifier, draw_seed
-from .canonical import canonical_rows
+from .merged_rows import canonical_rows
 
 
 def _forward(layers: Sequence[tuple[Any, Any]], x: Any) -> Any:

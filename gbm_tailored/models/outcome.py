@@ -5,19 +5,21 @@ Both parts see both arms, so a small arm borrows from the large one.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._recipe import MAX_BINS
-from .._sample import Rows, Sample
-from .boosted import thread_count
-from .lgbm import LIGHTGBM_BASICS, lightgbm_subset
+from .._moved import forward
+from ..inputs.covariates import Covariates
+from ..objectives.settings import MAX_BINS
+from ..study.records import Study
+from .lgbm import LIGHTGBM_BASICS
 from .outcome_linear import LinearPart, OutcomeScale
+
+__getattr__ = forward(__name__)
 
 MAX_ROUNDS, PATIENCE = 300, 15
 TREE_PARAMS = LIGHTGBM_BASICS | {
@@ -47,44 +49,28 @@ def predict_outcomes(trees: Callable[[Any], Any], scale: OutcomeScale, values: A
     return scale.outcome(starts + [trees(with_treatment(values, arm)) for arm in (0, 1)])
 
 
-def cross_fit_default_outcomes(
-    rows: Rows, folds: Sequence[tuple[np.ndarray, np.ndarray]], n_jobs: int | None, tick: Callable[[], Any]
-) -> np.ndarray:
-    """Return out-of-fold outcomes, shape (2, n). The folds grow in step, and stop at the best held-out loss."""
-    import lightgbm
+@dataclass(frozen=True, eq=False)
+class TreeRows:
+    """What the outcome trees train on: covariates and treatment, the label, weights, and starting margins."""
 
-    data, t, w = rows.X, rows.t, rows.w
-    scale, threads = OutcomeScale.learn(Sample(rows)), thread_count(n_jobs, data.values.size)
-    params = TREE_PARAMS | {
-        "objective": scale.objective,
-        "learning_rate": learning_rate(len(t)),
-        "num_threads": threads,
-    }
-    label, categorical = scale.label(rows.y), list(data.schema.categories)
-    binned = lightgbm.Dataset(with_treatment(data.values, t), label, categorical_feature=categorical, params=params)
-    binned.construct()
+    values: Any
+    label: np.ndarray
+    w: np.ndarray
+    start: np.ndarray
 
-    boosters, held_out_starts = [], []
-    for train, test in folds:
-        in_train = np.bincount(train, minlength=len(t))
-        starts = LinearPart.fit(Sample(replace(rows, w=w * in_train)), scale).margins(data)
-        own = np.where(t == 1, starts[1], starts[0])
-        train_set, test_set = (lightgbm_subset(binned, i, label[i], w[i], own[i]) for i in (train, test))
-        boosters.append(lightgbm.Booster(params, train_set).add_valid(test_set, "held out"))
-        held_out_starts.append(starts[:, test])
 
-    shares, losses = [w[test].sum() for _, test in folds], []
-    for step in range(MAX_ROUNDS):
-        for booster in boosters:
-            booster.update()
-        losses.append(sum(share * b.eval_valid()[0][2] for share, b in zip(shares, boosters, strict=True) if share))
-        if step >= np.argmin(losses) + PATIENCE:
-            break
+def tree_rows(rows: Study, linear: LinearPart) -> TreeRows:
+    start = np.choose(rows.t, linear.margins(rows.X))
+    return TreeRows(with_treatment(rows.X.values, rows.t), linear.scale.label(rows.y), rows.w, start)
 
-    outcomes, options = np.empty((2, len(t))), {"num_iteration": int(np.argmin(losses)) + 1, "num_threads": threads}
-    for (_, test), booster, starts in zip(folds, boosters, held_out_starts, strict=True):
-        outcomes[:, test] = predict_outcomes(
-            partial(booster.predict, raw_score=True, **options), scale, data.values[test], starts
-        )
-        tick()
-    return outcomes
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """`trees` gives the booster's raw margins, without any start."""
+
+    linear: LinearPart
+    trees: Callable[[Any], np.ndarray]
+
+    def predict(self, data: Covariates) -> np.ndarray:
+        """Return the predicted outcomes without and with treatment, shape (2, n)."""
+        return predict_outcomes(self.trees, self.linear.scale, data.values, self.linear.margins(data))

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, expit, logit
 
-from .._covariates import Covariates, dense, row_blocks
-from .._moments import column_sums, ratio
-from .._sample import Rows, Sample
+from ..inputs.covariates import Covariates, dense, row_blocks
+from ..study.blocks import Blocks
+from ..study.column_sums import ColumnSums, column_sums, ratio
+from ..study.records import Study
 
 #: With more columns than this, after one-hot coding, the ridge part is just each arm's mean.
 MAX_LINEAR_COLUMNS = 2000
@@ -45,20 +46,19 @@ class OutcomeScale:
     binary: bool
 
     @classmethod
-    def learn(cls, sample: Sample) -> OutcomeScale:
-        def first_pass(rows: Rows) -> tuple[Any, ...]:
-            y, wide = rows.y, len(rows.X.schema.expanded_labels()) > MAX_LINEAR_COLUMNS
-            sums = np.zeros((3, 0)) if wide else column_sums(rows.X.expand(), rows.w[None])[:, 0]
-            return sums, rows.w.sum(), rows.w @ y, y.min(initial=np.inf), y.max(initial=-np.inf)
+    def learn(cls, sample: Blocks[Study]) -> OutcomeScale:
+        def columns(rows: Study) -> ColumnSums:
+            wide = len(rows.X.schema.expanded_labels()) > MAX_LINEAR_COLUMNS
+            return column_sums(np.empty((len(rows.t), 0)) if wide else rows.X.expand(), rows.w[None])
 
-        sums, weight, total, lows, highs = map(np.array, zip(*sample.each(first_pass), strict=True))
-        low, high, mean = lows.min(), highs.max(), total.sum() / weight.sum()
-        spread, between = sample.sum(
-            lambda rows: (rows.w @ (rows.y - mean) ** 2, np.count_nonzero((rows.y > low) & (rows.y < high)))
-        )
-        count, first, _ = sums.sum(axis=0)
-        scale = float(np.sqrt(spread / weight.sum())) or 1.0
-        return cls(ratio(first, count), mean, scale, low, high, low < high and not between)
+        weight = sample.sum(lambda rows: rows.w.sum())
+        mean = sample.sum(lambda rows: rows.w @ rows.y) / weight
+        variance = sample.sum(lambda rows: rows.w @ (rows.y - mean) ** 2) / weight
+        low = min(sample.each(lambda rows: rows.y.min(initial=np.inf)))
+        high = max(sample.each(lambda rows: rows.y.max(initial=-np.inf)))
+        between = sample.sum(lambda rows: np.count_nonzero((rows.y > low) & (rows.y < high)))
+        binary = low < high and not between
+        return cls(sample.sum(columns).mean()[0], mean, float(np.sqrt(variance)) or 1.0, low, high, binary)
 
     @property
     def objective(self) -> str:
@@ -117,7 +117,7 @@ class LinearPart:
     units: np.ndarray
 
     @classmethod
-    def fit(cls, sample: Sample, scale: OutcomeScale) -> LinearPart:
+    def fit(cls, sample: Blocks[Study], scale: OutcomeScale) -> LinearPart:
         """Fit to the rows of positive weight. The weights should average about 1."""
         plain = cls._fit(sample, scale, Products(np.empty((2, 0), int), np.empty(0)))
         rows = sample.sum(lambda rows: np.count_nonzero(rows.w))
@@ -126,14 +126,14 @@ class LinearPart:
         products = plain._screen(sample)
         return cls._fit(sample, scale, products) if products.pairs.size else plain
 
-    def _screen(self, sample: Sample) -> Products:
+    def _screen(self, sample: Blocks[Study]) -> Products:
         """Return the products that correlate with the residuals by more than chance allows among so many.
 
         Greedy trees find a pure interaction late and fit it slowly. If the scores miss it too, AIPW is biased.
         """
         width = len(self.units)
 
-        def evidence(rows: Rows) -> np.ndarray:
+        def evidence(rows: Study) -> np.ndarray:
             expanded, sums = rows.X.expand(), np.zeros((2, width, width))
             for block in row_blocks(len(rows.t), width):
                 values, t = self.scale.design(expanded[block]), rows.t[block]
@@ -151,8 +151,8 @@ class LinearPart:
         return Products(pairs[:, best[chi_square[best] > chdtri(1, 0.05 / len(total))]], self.units)
 
     @classmethod
-    def _fit(cls, sample: Sample, scale: OutcomeScale, products: Products) -> LinearPart:
-        def cross_moments(rows: Rows) -> np.ndarray:
+    def _fit(cls, sample: Blocks[Study], scale: OutcomeScale, products: Products) -> LinearPart:
+        def cross_moments(rows: Study) -> np.ndarray:
             expanded, width = rows.X.expand(), len(scale.centre) + products.pairs.shape[1] + 2
             sums = np.zeros((2, width, width))
             for block in row_blocks(len(rows.t), width):

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._covariates import Schema
-from .._files import write_atomically
+from ..inputs.covariates import Schema
 from ..rules import rule_from_json
+from ..support.files import write_atomically
 
 FORMAT = "gbm_tailored.model"
 VERSION = 1

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._covariates import Covariates, Schema
+from .._moved import forward
+from ..inputs.covariates import Covariates, Schema
 from ..objectives import XGBoostObjective
-from ..rules import Rule
-from .boosted import BoostedClassifier, thread_count
+from .boosted import BoostedClassifier, TreeJob, thread_count
+
+__getattr__ = forward(__name__)
 
 
 def feature_types(width: int, categorical: Any) -> list[str]:
@@ -30,12 +32,10 @@ class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
 
-    def _train(
-        self, rule: Rule, params: dict[str, Any], start: float, data: Covariates, t: np.ndarray, w: Any
-    ) -> tuple[Any, np.ndarray]:
+    def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         import xgboost
 
-        types = feature_types(data.shape[1], data.schema.categories)
+        params, types = job.params, feature_types(data.shape[1], data.schema.categories)
         layout = {"feature_types": types, "enable_categorical": True, "nthread": params.get("nthread")}
         if params.get("tree_method", "hist") not in ("hist", "auto") or params.get("booster") == "gblinear":
             matrix = xgboost.DMatrix(data.values, t, weight=w, **layout)
@@ -44,9 +44,9 @@ class TailoredXGBClassifier(BoostedClassifier):
             whole = data.parent
             cuts = None if whole is None else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.values))
             matrix = binned(data.values, t, weight=w, ref=cuts)
-        objective = XGBoostObjective(rule)
+        objective = XGBoostObjective(job.rule)
         booster = xgboost.Booster(params, [matrix])  # xgboost.train would drop the margins that it has cached
-        for step in range(self.n_estimators):
+        for step in range(job.rounds):
             booster.update(matrix, step, objective)
         margins = booster.predict(matrix, output_margin=True).astype(float)
         objective.stamp(booster)

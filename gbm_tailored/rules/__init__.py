@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._validation import listing
+from ..inputs.validation import listing
 from .base import Rule
 from .closed_form import BiasRule, LogRule, MSERule
 from .derive import make_rule

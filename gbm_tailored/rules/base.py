@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._buffers import lease
-from .._validation import (
+from ..inputs.validation import (
     as_floats,
     check_aligned,
     check_finite,
@@ -19,6 +18,7 @@ from .._validation import (
     check_weights,
     reject,
 )
+from .buffers import lease
 
 BELOW_ONE = 1.0 - 2.0**-53
 

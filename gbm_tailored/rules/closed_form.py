@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _kernels
+from . import kernels
 from .base import Rule
 
 
@@ -42,11 +42,11 @@ class BiasRule(_ClosedFormRule):
     """``w(p) = 2/p² + 2/(1-p)²``: the curvature of the bound on the squared bias of IPW."""
 
     name = "bias"
-    margin_range = (-_kernels.BIAS_CAP64, _kernels.BIAS_CAP64)
-    margin_range32 = (-_kernels.BIAS_CAP32, _kernels.BIAS_CAP32)
-    _fill_tails = staticmethod(_kernels.bias_tails)
-    _fill_losses = staticmethod(_kernels.bias_losses)
-    _fill_derivatives = staticmethod(_kernels.bias_derivatives)
+    margin_range = (-kernels.BIAS_CAP64, kernels.BIAS_CAP64)
+    margin_range32 = (-kernels.BIAS_CAP32, kernels.BIAS_CAP32)
+    _fill_tails = staticmethod(kernels.bias_tails)
+    _fill_losses = staticmethod(kernels.bias_losses)
+    _fill_derivatives = staticmethod(kernels.bias_derivatives)
 
     def _link(self, p: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return 2 * (2 * p - 1) / (p * rest)
@@ -71,11 +71,11 @@ class MSERule(_ClosedFormRule):
     """``w(p) = 2/p² + 2/(1-p)² + 2/p³ + 2/(1-p)³``: the curvature of the bound on the IPW error."""
 
     name = "mse"
-    margin_range = (-_kernels.MSE_CAP64, _kernels.MSE_CAP64)
-    margin_range32 = (-_kernels.MSE_CAP32, _kernels.MSE_CAP32)
-    _fill_tails = staticmethod(_kernels.mse_tails)
-    _fill_losses = staticmethod(_kernels.mse_losses)
-    _fill_derivatives = staticmethod(_kernels.mse_derivatives)
+    margin_range = (-kernels.MSE_CAP64, kernels.MSE_CAP64)
+    margin_range32 = (-kernels.MSE_CAP32, kernels.MSE_CAP32)
+    _fill_tails = staticmethod(kernels.mse_tails)
+    _fill_losses = staticmethod(kernels.mse_losses)
+    _fill_derivatives = staticmethod(kernels.mse_derivatives)
 
     def _link(self, p: np.ndarray, rest: np.ndarray) -> np.ndarray:
         u = 1 / (p * rest)
@@ -105,11 +105,11 @@ class LogRule(_ClosedFormRule):
     """``w(p) = 1/(p(1-p))``: log-loss with the logit link."""
 
     name = "log"
-    margin_range = (-_kernels.LOG_CAP64, _kernels.LOG_CAP64)
-    margin_range32 = (-_kernels.LOG_CAP32, _kernels.LOG_CAP32)
-    _fill_tails = staticmethod(_kernels.log_tails)
-    _fill_losses = staticmethod(_kernels.log_losses)
-    _fill_derivatives = staticmethod(_kernels.log_derivatives)
+    margin_range = (-kernels.LOG_CAP64, kernels.LOG_CAP64)
+    margin_range32 = (-kernels.LOG_CAP32, kernels.LOG_CAP32)
+    _fill_tails = staticmethod(kernels.log_tails)
+    _fill_losses = staticmethod(kernels.log_losses)
+    _fill_derivatives = staticmethod(kernels.log_derivatives)
 
     def _link(self, p: np.ndarray, rest: np.ndarray) -> np.ndarray:
         return np.copysign(np.log1p(np.abs(2 * p - 1) / np.minimum(p, rest)), p - 0.5)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._validation import check_between
+from ..inputs.validation import check_between
 from .base import Rule
 from .tabulated import LOGITS, TabulatedRule
 

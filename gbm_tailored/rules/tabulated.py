@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly, make_interp_spline
 from scipy.special import expit
 
-from .. import _kernels
+from . import kernels
 from .base import Rule
 
 STEP = 1 / 64
@@ -76,11 +76,11 @@ class TabulatedRule(Rule):
         self._knots = [self._knots_below(1 + side.end / self._scale) for side in self._sides]
         below, above = (float(knots[-1] - 1) * self._scale for knots in self._knots)
         self.margin_range = (-below, above)
-        self.margin_range32 = (-min(below, _kernels.MSE_CAP32), min(above, _kernels.MSE_CAP32))
+        self.margin_range32 = (-min(below, kernels.MSE_CAP32), min(above, kernels.MSE_CAP32))
 
     @staticmethod
     def _knots_below(top: float) -> np.ndarray:
-        per_doubling = 2**_kernels.TABLE_BITS
+        per_doubling = 2**kernels.TABLE_BITS
         doublings = 2.0 ** np.arange(np.ceil(np.log2(top)) + 1)
         knots = np.outer(doublings, 1 + np.arange(per_doubling) / per_doubling).ravel()
         return knots[knots <= top]
@@ -132,7 +132,7 @@ class TabulatedRule(Rule):
         pieces, inverse_scale, below, above = self._table
         x = 1 + abs(z) * inverse_scale
         mantissa, exponent = xp.frexp(xp.where(z > 0, xp.clip(x, 1, above), xp.clip(x, 1, below)))
-        per_doubling = 2**_kernels.TABLE_BITS
+        per_doubling = 2**kernels.TABLE_BITS
         position = (2 * mantissa - 1) * per_doubling
         d = (position - xp.floor(position)) * 2.0 ** (exponent.to(z.dtype) - 1) / per_doubling
         row = (exponent.long() - 1) * per_doubling + position.long()
@@ -144,10 +144,10 @@ class TabulatedRule(Rule):
         return c0 + d * (c1 + d * (c2 + d * c3)), -(c1 + d * (2 * c2 + 3 * d * c3)) * inverse_scale
 
     def _fill_tails(self, z: np.ndarray, q: np.ndarray, hessian: np.ndarray) -> None:
-        _kernels.table_tails(self._table, z, q, hessian)
+        kernels.table_tails(self._table, z, q, hessian)
 
     def _fill_derivatives(self, z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
-        return bool(_kernels.table_derivatives(self._table, z, t, w, gradient, hessian))
+        return bool(kernels.table_derivatives(self._table, z, t, w, gradient, hessian))
 
     def _to_json(self) -> dict[str, Any]:
         return {"name": self.name, "weights": self._weights.tolist()}

@@ -1,0 +1,81 @@
+"""Where released names live today. Programs import them by their old paths, and pickles name those paths too."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = "gbm_tailored"
+
+#: Old module -> new module -> names. "Old=New" marks a name that changed too.
+MOVED: dict[str, dict[str, str]] = {
+    "_analysis": {"diagnostics.checks": "OverlapWarning"},
+    "_columns": {"inputs.columns": "UnsupportedValueError"},
+    "_covariates": {"inputs.covariates": "Schema"},
+    "cross_fitting": {
+        "effect.scores": "cross_fit_propensity",
+        "cross_fitting.other_models": "check_model",
+        "inputs.validation": "relative_weights",
+        "support.progress": "PROGRESS_DELAY progress_bar",
+        "_retired": "cross_fit_outcomes cross_fit_scores",
+    },
+    "dask.cluster": {"dask.blocks": "DistributedSample=DistributedBlocks"},
+    "dask.frames": {"dask.retired": "read_partitions"},
+    "dask.training": {"dask.retired": "Part cross_fit"},
+    "diagnostics": {
+        "diagnostics.overlap": "POOR_OVERLAP_SHARE SCARCE scarce_share",
+        "diagnostics.tables": "diagnose_sample",
+    },
+    "effect": {"effect.local": "estimate_effect"},
+    "estimators": {
+        "estimators.arrays": "checked_sample",
+        "estimators.formulas": "estimate",
+        "estimators.intervals": "METHODS estimate_table pool",
+    },
+    "models.canonical": {"models.merged_rows": "canonical_rows"},
+    "models.outcome": {"_retired": "cross_fit_default_outcomes"},
+    "objectives": {"objectives.metrics": "_Metric=Metric"},
+    "plots": {"report.plots": "balance estimates overlap"},
+    "recalibration": {
+        "estimators.recalibration": "MAX_EXCESS_WEIGHT MAX_SLOPE MAX_TILT CannotBalanceError recalibrate"
+    },
+    "result": {"effect.result": "EffectResult"},
+    "table": {"support.table": "Table format_cell"},
+}
+
+
+def forward(module: str) -> Callable[[str], Any]:
+    """Return a ``__getattr__`` that finds the names which have left `module`."""
+    homes = {
+        entry.partition("=")[0]: (home, entry.rpartition("=")[2])
+        for home, names in MOVED.get(module.removeprefix(f"{_PACKAGE}."), {}).items()
+        for entry in names.split()
+    }
+
+    def find(name: str) -> Any:
+        if name in homes:
+            home, new_name = homes[name]
+            return getattr(import_module(f"{_PACKAGE}.{home}"), new_name)
+        if name == "__all__":
+            return [known for known in (*vars(sys.modules[module]), *homes) if not known.startswith("_")]
+        if name in sys.modules[_PACKAGE].__all__:  # Old modules also held the public names that they imported.
+            return getattr(sys.modules[_PACKAGE], name)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+class OldPaths(MetaPathFinder, Loader):
+    """Supplies the modules of `MOVED` that have no file any more. It is asked after the ordinary finders."""
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, rest = fullname.partition(".")
+        return ModuleSpec(fullname, self) if package == _PACKAGE and rest in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = forward(module.__name__)

@@ -1,0 +1,38 @@
+"""What an analysis needs from the place where the rows live, beyond the sums that `Blocks` offers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..inputs.covariates import Covariates
+from ..models.outcome_linear import LinearPart
+from ..study.blocks import Blocks
+from ..study.records import Design, Study
+from .folds import Folds
+
+
+class FoldModel(Protocol):
+    def predict(self, data: Covariates) -> np.ndarray:
+        """Return predictions whose last axis runs over the rows."""
+
+
+class Backend(Protocol):
+    def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
+        """Deal the rows into folds, keeping clusters whole."""
+
+    def fit_scores(self, model: Any, training: Blocks[Design], seed: int) -> FoldModel:
+        """Fit a copy of a classifier to the treatment."""
+
+    def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> FoldModel:
+        """Fit a copy of a user's outcome model in each arm."""
+
+    def grow_outcome_trees(
+        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[LinearPart]
+    ) -> list[Callable[[Any], np.ndarray]]:
+        """Grow each fold's trees from its start, for the rounds that held-out loss asks for."""
+
+    def columns(self, blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:
+        """Return values for each row, in the form and the order of the user's table."""

@@ -1,0 +1,79 @@
+"""Deal the rows of a distributed study into folds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cross_fitting.folds import Folds, check_training_arms
+from ..inputs.validation import check_arm_sizes
+from ..study.blocks import Blocks
+from ..study.records import Assignment
+
+#: Up to so many clusters are dealt out one by one. Among more, chance balances the folds.
+_LISTED_CLUSTERS = 10_000
+
+
+def _deal_rows(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+    """Each arm is dealt out in turn, going on from the last partition, so even tiny partitions fill all folds."""
+    treated_before, total = {}, 0
+    for offset, treated in study.each(lambda rows: (rows.offset, int(rows.t.sum()))):
+        treated_before[offset], total = total, total + treated
+
+    def deal(rows: Assignment, treated_before: dict[int, int]) -> Folds:
+        rng, fold = np.random.default_rng([seed, rows.offset]), np.empty(len(rows.t), dtype=np.int32)
+        treated = treated_before[rows.offset]
+        for arm, before in enumerate((rows.offset - treated, treated)):
+            fold[rows.t == arm] = (before + rng.permutation(np.count_nonzero(rows.t == arm))) % count
+        return Folds(count, fold)
+
+    return study.store(deal, treated_before)
+
+
+@dataclass(frozen=True)
+class _Clusters:
+    """Labels, ascending, with each one's rows and treated rows. The list ends just past `_LISTED_CLUSTERS`."""
+
+    labels: np.ndarray
+    rows: np.ndarray
+    treated: np.ndarray
+
+    @classmethod
+    def of(cls, groups: np.ndarray, rows: np.ndarray, treated: np.ndarray) -> _Clusters:
+        labels, position = np.unique(groups, return_inverse=True)
+        listed = slice(_LISTED_CLUSTERS + 1)
+        return cls(labels[listed], np.bincount(position, rows)[listed], np.bincount(position, treated)[listed])
+
+    def __add__(self, other: _Clusters) -> _Clusters:
+        labels = np.r_[self.labels, other.labels]
+        return self.of(labels, np.r_[self.rows, other.rows], np.r_[self.treated, other.treated])
+
+
+def _groups(rows: Assignment) -> np.ndarray:
+    assert rows.groups is not None
+    return rows.groups
+
+
+def _deal_clusters(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+    clusters = study.sum(lambda rows: _Clusters.of(_groups(rows), np.ones(len(rows.t)), rows.t))
+    size, rng = len(clusters.labels), np.random.default_rng(seed)
+    if size < count:
+        raise ValueError(f"groups has {size} groups, too few for folds={count}")
+    if size > _LISTED_CLUSTERS:
+        odd = 2 * rng.integers(2**63, dtype=np.uint64) + np.uint64(1)  # The labels are hashes; this reshuffles them.
+        return study.store(lambda rows, _: Folds(count, ((_groups(rows) * odd >> 33) % count).astype(np.int32)), None)
+    by_treated_share = np.lexsort([rng.random(size), np.round(clusters.treated / clusters.rows, 1)])
+    fold = np.argsort(by_treated_share) % count
+    return study.store(lambda rows, labels: Folds(count, fold[np.searchsorted(labels, _groups(rows))]), clusters.labels)
+
+
+def deal(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+    check_arm_sizes(study.sum(lambda rows: np.bincount(rows.t, minlength=2)), count)
+    clustered = study.sum(lambda rows: rows.groups is not None)
+    folds = (_deal_clusters if clustered else _deal_rows)(study, count, seed)
+    weights = study.combine(folds, lambda rows, dealt: np.bincount(2 * dealt.held_out_in + rows.t, rows.w, 2 * count))
+    by_fold = weights.sum(lambda totals: totals).reshape(count, 2)
+    for fold in range(count):
+        check_training_arms(np.delete(by_fold, fold, axis=0).sum(axis=0), fold)
+    return folds

@@ -1,0 +1,103 @@
+"""Where each arm's scores lie, and whether they agree with the observed treatment rates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+from sklearn.isotonic import isotonic_regression
+
+from ..study.blocks import Blocks
+from ..study.records import Scored
+from ..support.sums import Sums
+from ..support.table import Table
+
+#: An arm is scarce where its rate is below this fraction of its overall rate.
+SCARCE = 1 / 20
+#: Overlap is poor when a needed arm is scarce for more than this share of the target population.
+POOR_OVERLAP_SHARE = 0.1
+#: Scores within one bin differ by 1% in their odds, and the bins reach to 2e-9.
+_LOGIT_STEP, _LOGIT_LIMIT = 0.01, 20.0
+_BINS = round(2 * _LOGIT_LIMIT / _LOGIT_STEP)
+_OVERLAP_RANGES, _CALIBRATION_RANGES = 20, 10
+
+
+def _bins(p: np.ndarray) -> np.ndarray:
+    return np.clip((logit(p) + _LOGIT_LIMIT) / _LOGIT_STEP, 0, _BINS - 1).astype(int)
+
+
+def _edges(bins: np.ndarray) -> np.ndarray:
+    return np.where(bins == 0, 0, np.where(bins == _BINS, 1, expit(bins * _LOGIT_STEP - _LOGIT_LIMIT)))
+
+
+@dataclass(frozen=True)
+class ScoreHistogram(Sums):
+    """Sums in fine bins of the logit. `rows` and `weight` have the shape (arms, bins)."""
+
+    rows: np.ndarray
+    weight: np.ndarray
+    weighted_scores: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Scored) -> ScoreHistogram:
+        bins = _bins(rows.p)
+
+        def by_arm(values: np.ndarray) -> np.ndarray:
+            return np.bincount(rows.t * _BINS + bins, values, 2 * _BINS).reshape(2, _BINS).astype(float)
+
+        return cls(by_arm(rows.w > 0), by_arm(rows.w), np.bincount(bins, rows.w * rows.p, _BINS).astype(float))
+
+    def _used(self) -> np.ndarray:
+        return np.flatnonzero(self.rows.any(axis=0))
+
+    def _merged(self, starts: np.ndarray) -> ScoreHistogram:
+        parts = (self.rows, self.weight, self.weighted_scores)
+        return ScoreHistogram(*(np.add.reduceat(part, starts, axis=-1) for part in parts))
+
+    def _ranges(self, starts: np.ndarray) -> dict[str, np.ndarray]:
+        bounds = _edges(np.r_[starts, self._used()[-1] + 1])
+        return {"score_from": bounds[:-1], "score_to": bounds[1:]}
+
+    def overlap_table(self) -> Table:
+        used = self._used()
+        starts = np.unique(np.linspace(used[0], used[-1] + 1, _OVERLAP_RANGES, endpoint=False).astype(int))
+        control, treated = self._merged(starts).rows.astype(int)
+        return Table(self._ranges(starts) | {"control": control, "treated": treated})
+
+    def calibration_table(self) -> Table:
+        rows_below = np.cumsum(self.rows.sum(axis=0))
+        shares = np.arange(_CALIBRATION_RANGES) / _CALIBRATION_RANGES
+        starts = np.unique(np.searchsorted(rows_below, shares * rows_below[-1], side="right"))
+        merged = self._merged(starts)
+        weight = merged.weight.sum(axis=0)
+        rates = {
+            "rows": merged.rows.sum(axis=0).astype(int),
+            "mean_score": merged.weighted_scores / weight,
+            "treated_share": merged.weight[1] / weight,
+        }
+        return Table(self._ranges(starts) | rates)
+
+    def stretches(self) -> np.ndarray:
+        """Return each arm's size, in rows, in the stretches on which an isotonic fit of the treatment is constant."""
+        sizes = self.weight[:, self._used()] * self.rows.sum() / self.weight.sum()
+        both = sizes.sum(axis=0)
+        rate = isotonic_regression(sizes[1] / both, sample_weight=both)
+        starts = np.flatnonzero(np.diff(rate, prepend=-1) > 1e-12)
+        return np.add.reduceat(sizes, starts, axis=1)
+
+
+def scarce_share(sample: Blocks[Scored], estimand: str) -> float:
+    """Return the share of the target population for which an arm that it needs is scarce.
+
+    Tailored scores stay away from 0 and 1 even where the truth does not, so only their order is used. Half a row
+    is added to each arm of a stretch, so that a short stretch cannot count as evidence.
+    """
+    stretches = sample.sum(ScoreHistogram.of).stretches()
+    overall_rates = stretches.sum(axis=1, keepdims=True) / stretches.sum()
+    rates = (stretches + 0.5) / (stretches.sum(axis=0) + 1)
+    scarce = rates < SCARCE * overall_rates
+    if estimand == "ate":
+        return float(stretches[:, scarce.any(axis=0)].sum() / stretches.sum())
+    target = int(estimand == "att")
+    return float(stretches[target, scarce[1 - target]].sum() / stretches[target].sum())

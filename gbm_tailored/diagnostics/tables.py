@@ -1,0 +1,72 @@
+"""Tables that show whether weighting worked. They are functions of arrays, and know no model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..estimators.arrays import checked_sample
+from ..inputs.covariates import learn
+from ..inputs.validation import check_aligned
+from ..study.blocks import Blocks
+from ..study.records import ScoredDesign
+from ..support.table import Table
+from .balance import balance_table
+from .overlap import ScoreHistogram, scarce_share
+from .weights import WeightSummary
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """Five tables, and `scarce_share`. docs/diagnostics.md explains how to read them."""
+
+    balance: Table
+    effective_size: Table
+    largest_weights: Table
+    overlap: Table
+    calibration: Table
+    #: The share of the target population among whose like a needed arm is hardly ever observed.
+    scarce_share: float
+
+    def tables(self) -> dict[str, Table]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "scarce_share"}
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{name}\n{table}" for name, table in self.tables().items())
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<h4>{name}</h4>{table._repr_html_()}" for name, table in self.tables().items())
+
+
+def diagnose_sample(sample: Blocks[ScoredDesign], estimand: str, labels: list[str], scarce: float) -> Diagnostics:
+    histogram, weights = sample.sum(ScoreHistogram.of), sample.sum(lambda rows: WeightSummary.of(rows, estimand))
+    return Diagnostics(
+        balance=balance_table(sample, estimand, labels),
+        effective_size=weights.sizes_table(),
+        largest_weights=weights.largest_table(),
+        overlap=histogram.overlap_table(),
+        calibration=histogram.calibration_table(),
+        scarce_share=scarce,
+    )
+
+
+def diagnose(
+    X: Any,
+    t: ArrayLike,
+    p: ArrayLike,
+    *,
+    estimand: str = "ate",
+    sample_weight: ArrayLike | None = None,
+    treated: Any = None,
+) -> Diagnostics:
+    """Return balance, effective sample size, the largest weights, overlap and calibration for the scores `p`.
+
+    The scores should be out-of-fold or known. The keywords are those of `ipw`.
+    """
+    data = learn(X)
+    check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
+    scored = checked_sample(t, p, estimand, sample_weight, None, treated).only()
+    sample = Blocks(ScoredDesign(**scored.parts(), X=data))
+    return diagnose_sample(sample, estimand, data.schema.expanded_labels(), scarce_share(sample, estimand))

@@ -1,0 +1,119 @@
+"""From a table to a treatment effect in one call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..cross_fitting.memory import MemoryBackend
+from ..inputs.covariates import learn
+from ..inputs.roles import describe, resolve
+from ..inputs.validation import check_aligned, check_groups, check_treatment, check_vector, relative_weights
+from ..models.lgbm import TailoredLGBMClassifier
+from ..study.blocks import Blocks
+from ..study.records import Study
+from .analysis import run_analysis
+from .options import check_options
+from .result import EffectResult
+
+
+def estimate_effect(
+    X: Any,
+    t: Any,
+    y: Any,
+    propensity_model: Any = None,
+    outcome_model: Any = None,
+    folds: Any = 5,
+    random_state: Any = 0,
+    *,
+    covariates: Any = None,
+    treated: Any = None,
+    estimand: str = "ate",
+    sample_weight: Any = None,
+    groups: Any = None,
+    propensity: Any = None,
+    repeats: int = 1,
+    recalibrate: bool | str = "auto",
+    clip: float | None = None,
+    trim: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> EffectResult:
+    """Cross-fit scores and outcomes on the same folds, and return IPW, Hajek and AIPW estimates.
+
+    Parameters
+    ----------
+    X : pandas or Polars frame, array or sparse matrix of shape (n, d)
+        With a frame, `t`, `y`, `sample_weight`, `groups` and `propensity` may be column names.
+    t, y : arrays of shape (n,), or column names
+        The treatment and the outcome.
+    propensity_model : classifier, optional
+        The default is `TailoredLGBMClassifier`, with the rule "mse" for the ATE, and "att" or "atc" for those.
+    outcome_model : regressor, optional
+        Fitted in each arm; a classifier serves for a binary outcome. The default is ridge plus boosted trees.
+    folds : int, splitter, or list of (train, test) row positions
+    random_state : int
+        Seeds the folds, and every model that has no seed of its own.
+    covariates : list of column names, optional
+        By default, every column that has no other role.
+    treated : optional
+        The value of `t` that means treated, unless `t` is 0/1 or True/False.
+    estimand : {"ate", "att", "atc"}
+        The average effect on everyone, on the treated, or on the controls.
+    sample_weight : array or column name, optional
+        Sampling weights, used in the models and the estimates. Their scale does not matter.
+    groups : array or column name, optional
+        Clusters. Each stays within one fold, and standard errors are clustered.
+    propensity : array, column name or float, optional
+        Known scores, in place of `propensity_model`.
+    repeats : int
+        Average over so many random splits. Their variance is added to the standard error.
+    recalibrate : "auto" or bool
+        Adjust the scores so that their weights balance the predicted outcomes. "auto" does so for the two
+        boosted classifiers of this package, and leaves other models' scores and known scores alone.
+    clip, trim : float, optional
+        Move scores into ``[clip, 1 - clip]``, or leave out rows beyond ``[trim, 1 - trim]``. The result counts them.
+    n_jobs : int, optional
+        Threads for the default models.
+    progress : bool
+        Show a progress bar on a terminal.
+
+    Examples
+    --------
+    >>> import numpy as np, gbm_tailored as gt
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2000, 3)); t = rng.binomial(1, 1 / (1 + np.exp(-X[:, 0])))
+    >>> y = 2 * t + X[:, 0] + rng.normal(size=2000)
+    >>> round(gt.estimate_effect(X, t, y).aipw.estimate)
+    2
+    """
+    options = check_options(
+        booster=TailoredLGBMClassifier,
+        propensity_model=propensity_model,
+        outcome_model=outcome_model,
+        propensity=propensity,
+        estimand=estimand,
+        recalibrate=recalibrate,
+        clip=clip,
+        trim=trim,
+        folds=folds,
+        repeats=repeats,
+        random_state=random_state,
+        progress=progress,
+        n_jobs=n_jobs,
+    )
+    given = {"treatment": t, "outcome": y, "sample_weight": sample_weight, "groups": groups, "propensity": propensity}
+    names = {role: describe(role, value) for role, value in given.items()}
+    X, given = resolve(X, covariates, given)
+    data = learn(X)
+    check_aligned({"X": X} | {names[role]: value for role, value in given.items()})
+    t = check_treatment(given["treatment"], treated, names["treatment"])
+    y = check_vector(given["outcome"], names["outcome"])
+    w = relative_weights(given["sample_weight"], t, names["sample_weight"])
+    study = Study(X=data, t=t, y=y, w=w, groups=check_groups(given["groups"], names["groups"]))
+    known = None
+    if propensity is not None:
+        scores = np.full(len(t), propensity) if isinstance(propensity, (float, np.floating)) else given["propensity"]
+        known = Blocks(options.check_scores(scores, names["propensity"]))
+    return run_analysis(MemoryBackend(X, n_jobs), Blocks(study), data.schema, known, options)

@@ -1,0 +1,119 @@
+"""Adjust cross-fitted scores, with a few parameters, so that their weights balance the predicted outcomes.
+
+On the logit scale, the new score is a multiple of the old one, plus a tilt. docs/defaults.md gives the reasons.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from ..study.blocks import Blocks
+from ..study.column_sums import column_sums, ratio
+from ..study.records import PredictedOutcomes
+from ..support.sums import Sums
+from .tilt import BalancingProblem, solve_tilt
+
+Rows = TypeVar("Rows", bound=PredictedOutcomes)
+
+#: Each arm's ATE weights may add up to this fraction more than the number of rows, and never to less.
+MAX_EXCESS_WEIGHT = 0.02
+#: To that end, logits are shrunk, or stretched by up to this factor.
+MAX_SLOPE = 2.0
+#: A tilt with a larger standard deviation, in logits, means that the arms cannot be balanced.
+MAX_TILT = 5.0
+#: A tenth of one row: it only settles features that are collinear.
+_RIDGE = 0.1
+#: A finer slope would move no estimate by a tenth of its standard error.
+_SLOPE_TOLERANCE = 0.005
+
+
+class CannotBalanceError(Exception):
+    """The arms' predicted outcomes hardly overlap."""
+
+
+@dataclass(frozen=True)
+class _Totals(Sums):
+    weight: float
+    treated: float
+    mu0: float
+    mu1: float
+
+    @classmethod
+    def of(cls, rows: PredictedOutcomes) -> _Totals:
+        return cls(rows.w.sum(), rows.w @ rows.t, rows.w @ rows.mu0, rows.w @ rows.mu1)
+
+
+def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Totals) -> Blocks[Rows]:
+    """Stretch the logits about that of the base rate, and then tilt them."""
+    base = logit(totals.treated / totals.weight)
+    mean0, mean1 = totals.mu0 / totals.weight, totals.mu1 / totals.weight
+
+    def stretched(rows: Rows) -> np.ndarray:
+        return base + slope * (logit(rows.p) - base)
+
+    def features(rows: Rows) -> np.ndarray:
+        mu0, mu1 = rows.mu0 - mean0, rows.mu1 - mean1
+        if estimand != "ate":
+            return np.array([mu0 if estimand == "att" else mu1])
+        # Together these span (1 - p) mu1 + p mu0, whose imbalance is the gap between Hajek and AIPW.
+        p = expit(stretched(rows))
+        return np.array([mu0 + mu1, (1 - 2 * p) * (mu1 - mu0)])
+
+    sums = study.sum(lambda rows: column_sums(features(rows).T, rows.w[None]))
+    centre, scale = sums.mean().T, np.sqrt(sums.variance()).T
+    rounding = 1e-6 * scale.max() + 1e-12 * max(abs(mean0), abs(mean1))
+    unit = ratio(np.ones_like(scale), scale * (scale > rounding))  # A constant feature is left out.
+
+    def problem_of(rows: Rows) -> BalancingProblem:
+        standardised = (features(rows) - centre) * unit
+        return BalancingProblem(rows.t, rows.w, stretched(rows), np.vstack([np.ones(len(rows.t)), standardised]))
+
+    problem = study.map(problem_of)
+    coefficients = solve_tilt(problem, estimand, np.r_[0, np.full(len(unit), _RIDGE)], totals.weight)
+    # The size is that of the change in the logits: nearly collinear features can have large, opposed coefficients.
+    squared_tilt = problem.sum(lambda block: block.w @ (coefficients[1:] @ block.features[1:]) ** 2)
+    if squared_tilt > MAX_TILT**2 * totals.weight:
+        raise CannotBalanceError
+    return study.combine(problem, lambda rows, block: replace(rows, p=block.scores(coefficients)))
+
+
+def choose_slope(excess_at: Callable[[float], float], total: float) -> float:
+    """Return the slope nearest to 1 at which the weights' sum exceeds `total` by no less than 0, and not much more.
+
+    Weights that add up to too much come from noisy scores, and to too little from timid ones.
+    """
+    most = min(MAX_EXCESS_WEIGHT, 2 / np.sqrt(total))  # Chance alone gives an excess of about 1/sqrt(n).
+    goal = float(np.clip(excess_at(1.0), 0, most))
+
+    def gap(slope: float) -> float:
+        return excess_at(slope) - goal
+
+    if gap(1.0) == 0:
+        return 1.0
+    limit = 0.0 if gap(1.0) > 0 else MAX_SLOPE
+    if gap(limit) * gap(1.0) > 0:  # The goal is out of reach.
+        return min(1.0, limit, key=lambda slope: abs(gap(slope)))
+    return float(brentq(gap, 1.0, limit, xtol=_SLOPE_TOLERANCE))
+
+
+def recalibrate(sample: Blocks[Rows], estimand: str) -> Blocks[Rows]:
+    """Return the sample with balancing scores. Its weights should average about 1."""
+    totals = sample.sum(_Totals.of)
+
+    @cache
+    def balanced(slope: float) -> Blocks[Rows]:
+        return _balance_at(slope, sample, estimand, totals)
+
+    @cache
+    def excess(slope: float) -> float:
+        return float(balanced(slope).sum(lambda rows: rows.w @ (rows.t / rows.p))) / totals.weight - 1
+
+    # For the ATT and the ATC, balancing the constant already fixes the sum of the weights.
+    return balanced(choose_slope(excess, totals.weight) if estimand == "ate" else 1.0)

@@ -1,0 +1,77 @@
+"""Tilt logits by a linear function of some features, until the weighted arms agree on those features.
+
+The coefficients minimise the covariate balancing scoring rule of Zhao (2019), which is convex, and stationary exactly
+where the arms agree. The tilted score is still one function of the covariates, the same for both arms.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from ..rules.base import BELOW_ONE
+from ..study.blocks import Blocks
+from ..support.sums import Sums
+
+#: Odds are capped at exp of this, so that a wild trial step cannot overflow.
+_LARGEST_LOGIT = 100
+
+
+@dataclass(frozen=True, eq=False)
+class BalancingProblem:
+    """One block. `features` has the shape (features, rows), and starts with the constant 1."""
+
+    t: np.ndarray
+    w: np.ndarray
+    logits: np.ndarray
+    features: np.ndarray
+
+    def scores(self, coefficients: np.ndarray) -> np.ndarray:
+        tilted = self.logits + coefficients @ self.features
+        return np.minimum(expit(np.maximum(tilted, -_LARGEST_LOGIT)), BELOW_ONE)
+
+
+@dataclass(frozen=True)
+class _Loss(Sums):
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+def _loss(problem: BalancingProblem, coefficients: np.ndarray, estimand: str) -> _Loss:
+    """A row that is reweighted pays the odds against its own arm. A row of the target earns its own arm's logit."""
+    t, w, features = problem.t, problem.w, problem.features
+    sign = 2 * t - 1
+    own_logit = sign * (problem.logits + coefficients @ features)
+    in_target = w if estimand == "ate" else w * (t == (estimand == "att"))
+    reweighted = w if estimand == "ate" else w - in_target
+    odds = reweighted * np.exp(np.minimum(-own_logit, _LARGEST_LOGIT))
+    return _Loss(
+        value=odds.sum() - in_target @ own_logit,
+        gradient=features @ (-sign * (odds + in_target)),
+        hessian=(features * odds) @ features.T,
+    )
+
+
+def solve_tilt(problem: Blocks[BalancingProblem], estimand: str, ridge: np.ndarray, total: float) -> np.ndarray:
+    """Return the coefficients. `ridge` holds each one's penalty, and `total` is the sum of the sample weights."""
+
+    @cache
+    def penalised(point: tuple[float, ...]) -> _Loss:
+        coefficients = np.array(point)
+        loss = problem.sum(lambda block: _loss(block, coefficients, estimand))
+        loss += _Loss(ridge @ coefficients**2 / 2, ridge * coefficients, np.diag(ridge))
+        return _Loss(loss.value / total, loss.gradient / total, loss.hessian / total)
+
+    return minimize(
+        lambda x: penalised(tuple(x)).value,
+        np.zeros(len(ridge)),
+        jac=lambda x: penalised(tuple(x)).gradient,
+        hess=lambda x: penalised(tuple(x)).hessian,
+        method="trust-exact",
+        options={"gtol": 1e-7, "maxiter": 150},
+    ).x

@@ -1,0 +1,1 @@
+"""Read and validate what users pass. Nothing here knows a rule or a model."""

@@ -1,0 +1,1 @@
+"""Show a result as text or as plots. Nothing here fits anything."""

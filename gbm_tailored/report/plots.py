@@ -1,0 +1,66 @@
+"""Matplotlib drawings of a result's tables."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from ..inputs.validation import check_count
+from ..support.extras import require
+from ..support.table import Table
+
+_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
+_SCORE_TICKS = np.array([1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.1, 0.25])
+
+
+def _axes(ax: Any, height: float) -> Any:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def overlap(table: Table, ax: Any) -> Any:
+    ax = _axes(ax, 3.8)
+    edges = logit(np.clip(np.r_[table["score_from"], table["score_to"][-1]], 1e-10, 1 - 1e-10))
+    for arm, colour in (("control", _BLUE), ("treated", _ORANGE)):
+        shares = 100 * table[arm] / table[arm].sum()
+        ax.stairs(shares, edges, fill=True, alpha=0.5, color=colour, label=f"{arm} ({table[arm].sum():,})")
+    low, high = edges[0] - 0.5, edges[-1] + 0.5
+    outer = _SCORE_TICKS if high - low < 9 else _SCORE_TICKS[:-1]
+    ticks = np.r_[outer, 0.5, 1 - outer[::-1]]
+    ax.set_xticks(logit(ticks), [f"{tick:.8g}" for tick in ticks])
+    ax.set(xlim=(low, high), xlabel="Propensity score (logit scale)", ylabel="Share of the arm (%)", title="Overlap")
+    ax.legend(frameon=False)
+    return ax
+
+
+def balance(table: Table, ax: Any, top: int) -> Any:
+    before, after = np.abs(table["smd_before"]), np.abs(table["smd_after"])
+    order = np.argsort(np.nan_to_num(np.fmax(before, after)), kind="stable")[-check_count(top, "top") :]
+    ax, places = _axes(ax, 1.5 + 0.25 * len(order)), np.arange(len(order))
+    ax.axvline(0.1, color=_GREY, linestyle=":", linewidth=1)
+    ax.hlines(places, before[order], after[order], color="#CCCCCC", zorder=1)
+    ax.scatter(before[order], places, facecolor="white", edgecolor=_GREY, label="before weighting", clip_on=False)
+    ax.scatter(after[order], places, color=_BLUE, label="after weighting", clip_on=False)
+    names = [textwrap.fill(name, 40, max_lines=2) for name in table["covariate"][order]]
+    ax.set_yticks(places, names, parse_math=False)
+    title = "Balance" if len(order) == len(table) else f"Balance: the largest {len(order)} of {len(table)}"
+    ax.set(xlabel="Absolute standardised mean difference", title=title, xlim=(0, None))
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def estimates(table: Table, ax: Any, level: float) -> Any:
+    ax, places = _axes(ax, 2.4), -np.arange(len(table))
+    colours = [_BLUE] + [_GREY] * (len(table) - 1)
+    ax.axvline(0, color=_GREY, linestyle=":", linewidth=1)
+    ax.hlines(places, table["ci_low"], table["ci_high"], color=colours, linewidth=2)
+    ax.scatter(table["estimate"], places, color=colours, zorder=3)
+    ax.set_yticks(places, [f"{table['estimator'][0]} (recommended)", *table["estimator"][1:]])
+    label = f"{table['estimand'][0]}, with {100 * level:g}% interval"
+    ax.set(xlabel=label, title="Estimates", ylim=(places[-1] - 0.6, 0.6))
+    return ax

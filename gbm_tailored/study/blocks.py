@@ -1,0 +1,48 @@
+"""Rows held in blocks, so that a formula written on sums serves both memory and a cluster."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, Generic, TypeVar
+
+Block = TypeVar("Block", covariant=True)
+Other = TypeVar("Other")
+T = TypeVar("T")
+
+
+class Blocks(Generic[Block]):
+    """Blocks in memory. `gbm_tailored.dask` has a subclass whose blocks stay on the workers."""
+
+    def __init__(self, *blocks: Block) -> None:
+        self.blocks: tuple[Any, ...] = blocks
+
+    def only(self) -> Block:
+        """Return the one block of a study in memory."""
+        (block,) = self.blocks
+        return block
+
+    def each(self, summarise: Callable[[Block], T]) -> list[T]:
+        """Return a small summary of each block."""
+        return [summarise(block) for block in self.blocks]
+
+    def sum(self, summarise: Callable[[Block], T]) -> T:
+        """Add up a small summary over the blocks."""
+        return self.sum_then(summarise, lambda total: total)
+
+    def sum_then(self, summarise: Callable[[Block], Other], finish: Callable[[Other], T]) -> T:
+        """Return `finish` of the sum. The sum may be large, since it stays where the blocks are."""
+        return finish(reduce(operator.add, self.each(summarise)))
+
+    def map(self, change: Callable[[Block], T]) -> Blocks[T]:
+        """Return the changed blocks. A cluster repeats the change on each pass, so it should be cheap."""
+        return Blocks(*map(change, self.blocks))
+
+    def store(self, compute: Callable[[Block, Other], T], shared: Other) -> Blocks[T]:
+        """Return ``compute(block, shared)`` for each block, computed once. `shared` may be large, as models are."""
+        return Blocks(*(compute(block, shared) for block in self.blocks))
+
+    def combine(self, other: Blocks[Other], merge: Callable[[Block, Other], T]) -> Blocks[T]:
+        """Merge each block with its counterpart in `other`."""
+        return Blocks(*map(merge, self.blocks, other.blocks))

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of the method: optional imports, safe writes, and a printable table."""

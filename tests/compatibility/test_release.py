@@ -1,0 +1,83 @@
+"""Hold today's code to what 6043c8f did. The fixtures stand for users' files and programs: never regenerate them."""
+
+import importlib
+import json
+import pickle
+from functools import reduce
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gbm_tailored as gt
+
+from ..helpers import ROOT, run_python
+from . import record
+
+FOLDER = ROOT / "tests" / "fixtures" / "6043c8f"
+ANALYSES, BEHAVIOUR, SIGNATURES = (
+    json.loads((FOLDER / f"{name}.json").read_text()) for name in ("analyses", "behaviour", "signatures")
+)
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_analyses_agree(name):
+    found = record.figures(record.analyses()[name]())
+    for key, expected in ANALYSES[name].items():
+        assert_allclose(found[key], expected, rtol=1e-6, atol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", BEHAVIOUR)
+def test_pickles_open_and_behave_the_same(name):
+    if name.startswith("torch"):
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    thing = pickle.loads((FOLDER / f"{name.replace(' ', '_')}.pickle").read_bytes())
+    assert repr(thing)
+    for copy in (thing, pickle.loads(pickle.dumps(thing))):
+        assert_allclose(np.ravel(record.behaviour(name, copy)), BEHAVIOUR[name], rtol=1e-6, atol=1e-12)
+
+
+def test_a_pickle_opens_in_a_process_that_has_imported_nothing():
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).summary())"
+    assert "by AIPW" in run_python("-c", script, FOLDER / "result.pickle")
+
+
+@pytest.mark.parametrize("kind", [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier])
+def test_saved_models_predict_the_same(kind):
+    model = kind.load_model(FOLDER / f"{kind._library}.json")
+    assert_allclose(record.behaviour(kind._library, model), BEHAVIOUR[kind._library], rtol=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted({key.partition(":")[0] for key in SIGNATURES}))
+def test_released_names_import_and_take_their_released_arguments(path):
+    if path.endswith(".torch"):
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    module = importlib.import_module(path)
+    for key, released in SIGNATURES.items():
+        if key.startswith(f"{path}:"):
+            value = reduce(getattr, key.partition(":")[2].split("."), module)
+            if released is not None:
+                today = record.parameters(value)
+                positional = [p for p in released if "POSITIONAL" in p]
+                assert today[: len(positional)] == positional, key
+                assert set(released) <= set(today), key
+                assert all(p.endswith("optional") for p in set(today) - set(released)), key
+
+
+def test_old_paths_serve_attributes_and_star_imports():
+    names = {}
+    exec("from gbm_tailored.cross_fitting import *; from gbm_tailored.table import *", names)
+    assert names["cross_fit_propensity"] is gt.cross_fit_propensity and names["Table"] is gt.table.Table
+    with pytest.raises(ImportError):
+        exec("from gbm_tailored.table import Chair")
+
+
+def test_an_objective_imports_no_upper_layer():
+    script = """
+import sys, gbm_tailored as gt
+objective = gt.XGBoostObjective()
+objective.params([0, 1, 1]), objective.rule.derivatives([1.0], [0.0])
+print({"sklearn", "pandas", "polars", "narwhals", "dask"} & set(sys.modules))
+"""
+    assert run_python("-c", script).strip() == "set()"

@@ -1,0 +1,256 @@
+import itertools
+import os
+import signal
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import dask.dataframe as dd
+import lightgbm
+import numpy as np
+import pandas as pd
+import pytest
+import xgboost.dask
+from distributed import Client, LocalCluster
+from distributed.protocol import pickle
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gbm_tailored as gt
+
+from ..helpers import code_of, confounded, messy_frame
+
+pytestmark = pytest.mark.xdist_group("dask")
+QUICK = gt.TailoredXGBClassifier(n_estimators=20, learning_rate=0.3)
+
+
+@contextmanager
+def two_workers():
+    layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**layout) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with two_workers() as client:
+        yield client
+
+
+def from_parts(*parts):
+    return dd.from_map(lambda k: parts[k], range(len(parts)), meta=parts[0].iloc[:0], enforce_metadata=False)
+
+
+def effect(client, frame, model=QUICK, **options):
+    return gt.dask.estimate_effect(frame, "treated", "outcome", model, client=client, **{"folds": 2} | options)
+
+
+def per_row(client, result):
+    names = ("propensity", "raw_propensity", "mu0", "mu1", "fold")
+    return pd.concat(client.compute([getattr(result, name) for name in names], sync=True), axis=1)
+
+
+@pytest.mark.parametrize("library", ["xgboost", "lightgbm"])
+def test_objectives_and_metrics_match_local_training(client, library):
+    d = confounded(4000, intercept=-2)
+    local = pd.DataFrame(d.X.round(1), columns=list("abc")).assign(t=d.t, w=d.w).sort_values("t", kind="stable")
+    with client.as_current():
+        frame = dd.from_pandas(local.reset_index(drop=True), npartitions=4).persist()
+        X, t, w = frame[list("abc")], frame.t, frame.w
+        objective = gt.XGBoostObjective() if library == "xgboost" else gt.LightGBMObjective()
+        params, start = objective.params(t, w), objective.start(t, w)
+        assert start == pytest.approx(objective.start(d.t, d.w), rel=1e-12)
+        if library == "xgboost":
+            matrix = xgboost.dask.DaskDMatrix(client, X, t, weight=w)
+            options = {"obj": objective, "custom_metric": objective.metric, "verbose_eval": False}
+            out = xgboost.dask.train(client, params, matrix, 40, evals=[(matrix, "all")], **options)
+            booster, metric = out["booster"], out["history"]["all"]["tailored_mse"][-1]
+            twin = xgboost.train(
+                params, xgboost.DMatrix(local[list("abc")], local.t, weight=local.w), 40, obj=objective
+            )
+        else:
+            model, starts = lightgbm.DaskLGBMRegressor(client=client, n_estimators=40, **params), 0 * w + start
+            validation = {"eval_set": [(X, t)], "eval_sample_weight": [w], "eval_init_score": [starts]}
+            model.fit(X, t, sample_weight=w, init_score=starts, eval_metric=objective.metric, **validation)
+            booster, metric = model.booster_, next(iter(model.evals_result_.values()))["tailored_mse"][-1]
+            dataset = lightgbm.Dataset(local[list("abc")], local.t, weight=local.w, init_score=np.full(4000, start))
+            twin = lightgbm.train(params, dataset, 40)
+            objective.add_start(booster, start)
+            objective.add_start(twin, start)
+    p = objective.predict(booster, local[list("abc")])
+    assert p.std() > 0.02 and np.abs(p - objective.predict(twin, local[list("abc")])).mean() < 0.005
+    # XGBoost's metric covers all rows. LightGBM reports that of one worker's partitions.
+    shares = [[1, 1, 1, 1]] if library == "xgboost" else list(itertools.product((0, 1), repeat=4))[1:]
+    losses = [np.average(objective.rule.loss(local.t, p), weights=local.w * np.repeat(s, 1000)) for s in shares]
+    assert np.abs(np.subtract(losses, metric)).min() < 1e-4
+
+
+@pytest.mark.parametrize(("intercept", "strength"), [(-0.5, 1), (-4, 3)])
+def test_lightgbm_survives_hessians_that_vary_widely(client, intercept, strength):
+    d, objective = confounded(4000, intercept=intercept, strength=strength), gt.LightGBMObjective()
+    frame = dd.from_pandas(pd.DataFrame(d.X, columns=list("abc")).assign(t=d.t), npartitions=4)
+    with client.as_current():
+        params = objective.params(frame.t) | {"learning_rate": 0.2}
+        model = lightgbm.DaskLGBMRegressor(client=client, n_estimators=60, **params).fit(frame[list("abc")], frame.t)
+    assert model.booster_.num_trees() == 60
+    assert np.corrcoef(objective.predict(model.booster_, d.X), d.p)[0, 1] > 0.85
+
+
+def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
+    client.run(warnings.simplefilter, "error", gt.RawMarginWarning)
+    try:
+        result = effect(client, dd.from_pandas(frame, npartitions=2), gt.TailoredLGBMClassifier(n_estimators=5))
+    finally:
+        client.run(warnings.simplefilter, "default", gt.RawMarginWarning)
+    assert result.aipw.estimate == pytest.approx(2, abs=0.4)
+
+
+def test_docs_code_runs(client, tmp_path):
+    d, names = confounded(2000), {"client": client}
+    local = pd.DataFrame(d.X, columns=["x0", "x1", "x2"]).assign(treated=d.t, outcome=d.y)
+    code = code_of("docs/dask.md")
+    for folder in ("study", "scores"):  # The workers have a working directory of their own.
+        code = code.replace(f'"{folder}"', repr(str(tmp_path / folder)))
+    with client.as_current():
+        dd.from_pandas(local, npartitions=4).to_parquet(tmp_path / "study")
+        exec(code, names)
+        for scores in (names["p_xgboost"].compute(), names["p_lightgbm"].compute()):
+            assert np.abs(scores - d.p).mean() < 0.07
+    assert names["result"].aipw.estimate == pytest.approx(2, abs=0.2)
+    assert len(pd.read_parquet(tmp_path / "scores")) == 2000
+
+
+def test_default_agrees_with_the_local_call_and_sends_no_column(client, tmp_path, monkeypatch):
+    local = messy_frame(4000)
+    dd.from_pandas(local, npartitions=4).to_parquet(tmp_path)
+    result, expected = (
+        effect(client, dd.read_parquet(tmp_path), None),
+        gt.estimate_effect(local, "treated", "outcome", folds=2),
+    )
+    assert type(result) is type(expected) and isinstance(result.propensity, dd.Series)
+    for name in ("ipw", "hajek", "aipw"):
+        assert getattr(result, name).estimate == pytest.approx(
+            getattr(expected, name).estimate, abs=expected.aipw.std_error
+        )
+    assert np.corrcoef(per_row(client, result).propensity, expected.propensity)[0, 1] > 0.8
+
+    sizes, gather = [], client.gather
+
+    def measured_gather(*arguments, **options):
+        values = gather(*arguments, **options)
+        sizes.extend(len(pickle.dumps(value)) for value in (values if isinstance(values, list) else [values]))
+        return values
+
+    monkeypatch.setattr(client, "gather", measured_gather)
+    effect(client, dd.from_pandas(messy_frame(100_000), npartitions=2))
+    assert 1000 < max(sizes) < 8 * 50_000 / 2  # half of one partition's column
+
+
+@pytest.mark.parametrize(
+    ("estimand", "model"), [("ate", QUICK), ("att", gt.TailoredLGBMClassifier(n_estimators=20, learning_rate=0.3))]
+)
+def test_awkward_partitions_and_equal_formulas(client, estimand, model):
+    local = messy_frame(3000).assign(w=np.random.default_rng(1).uniform(0, 2, 3000))
+    head, rest = local[:1000], local[1000:]
+    parts = [rest[:0], head[head.treated == 1], head[head.treated == 0], rest[rest.city == "Oslo"], rest[:0]]
+    parts += [rest[rest.city != "Oslo"][1:], rest[rest.city != "Oslo"][:1]]
+    local, parts = pd.concat(parts), [part.astype({"city": "category"}) for part in parts]
+    options = {"estimand": estimand, "sample_weight": "w"}
+    result = effect(client, from_parts(*parts), model, **options)
+    rows = per_row(client, result)
+    assert rows.index.equals(local.index) and result.aipw.estimate == pytest.approx(2, abs=0.2)
+    assert rows.raw_propensity[local.city == "Oslo"].mean() > rows.raw_propensity[local.city == "Lyon"].mean() + 0.1
+
+    options["sample_weight"], arrays = local.w, (local.treated, local.outcome, rows.propensity)
+    for ours, theirs in [
+        (result.ipw, gt.ipw(*arrays, **options)),
+        (result.hajek, gt.hajek(*arrays, **options)),
+        (result.aipw, gt.aipw(*arrays, rows.mu0, rows.mu1, **options)),
+    ]:
+        assert_allclose([ours.estimate, ours.std_error], [theirs.estimate, theirs.std_error], rtol=1e-10)
+    expected = gt.diagnose(local[["age", "city", "smoker", "income"]], local.treated, rows.propensity, **options)
+    assert_allclose(result.diagnostics.balance["smd_after"], expected.balance["smd_after"], atol=1e-10)
+    assert_array_equal(result.diagnostics.largest_weights["row"], expected.largest_weights["row"])
+
+
+def test_folds_repeat_and_known_scores_binary_outcomes_and_warnings_work(client):
+    d = confounded(2000, strength=5)
+    local = pd.DataFrame(d.X).assign(treated=np.where(d.t, "a", "b"), outcome=d.y > 2, p=d.p.clip(1e-9, 1 - 1e-9))
+    frame, options = dd.from_pandas(local, npartitions=20), {"propensity": "p", "treated": "a", "clip": 0.01}
+    with pytest.warns(gt.OverlapWarning):
+        first, again, other = (effect(client, frame, None, random_state=seed, **options) for seed in (0, 0, 1))
+    rows = per_row(client, first)
+    assert rows.fold.equals(per_row(client, again).fold) and not rows.fold.equals(per_row(client, other).fold)
+    assert np.ptp(np.bincount(rows.fold, d.t)) <= 1 and rows.mu1.between(0, 1).all()
+    assert first.hajek.estimate == pytest.approx(gt.hajek(d.t, d.y > 2, d.p.clip(0.01, 0.99)).estimate, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("outcome", np.nan, "outcome column 'outcome' has missing values"),
+        ("age", np.inf, "column 'age' of X has infinite values"),
+        ("treated", 2, "treatment column 'treated' must be binary"),
+        ("w", -1, "sample_weight column 'w' has negative weights"),
+    ],
+)
+def test_a_bad_value_on_one_worker_gets_the_local_error(client, frame, column, value, message):
+    frame["w"] = 1.0
+    frame.loc[590, column] = value
+    with pytest.raises(ValueError, match=message):
+        gt.estimate_effect(frame, "treated", "outcome", sample_weight="w")
+    with pytest.raises(ValueError, match=f"{message}.*partition 3"):
+        effect(client, dd.from_pandas(frame, npartitions=4), sample_weight="w")
+
+
+def test_faults_of_the_whole_frame(client, frame):
+    for bad, message in [
+        (frame.assign(treated=1), "only one value"),
+        (frame.assign(treated=frame.index < 1), "too few rows in the treated arm"),
+        (frame.assign(user=[f"u{k}" for k in frame.index]), "'user' of X looks like an ID"),
+        (frame.assign(twin=1 - frame.treated), "copy of the treatment"),
+        (frame[:0], "empty"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            effect(client, dd.from_pandas(bad, npartitions=3))
+
+
+def is_boosting():
+    import sys
+    import traceback
+
+    return any(f.name == "update" for top in sys._current_frames().values() for f in traceback.extract_stack(top))
+
+
+@pytest.mark.parametrize("kind", [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier])
+def test_a_worker_killed_mid_fit_gives_a_clear_error(kind):
+    with ThreadPoolExecutor(1) as pool, two_workers() as client:
+        victim, pid = next(iter(client.run(os.getpid).items()))
+        frame = dd.from_pandas(messy_frame(4000), npartitions=4)
+        call, deadline = pool.submit(effect, client, frame, kind(n_estimators=20_000)), time.monotonic() + 90
+        while not client.run(is_boosting, workers=[victim])[victim]:
+            assert time.monotonic() < deadline and not call.done()
+            threading.Event().wait(0.1)
+        os.kill(pid, signal.SIGKILL)
+        with pytest.raises(gt.dask.WorkerLostError, match="lost the worker"):
+            call.result(timeout=60)
+
+
+@pytest.mark.parametrize("clusters", [40, 12_000])
+def test_clusters_may_span_partitions(client, clusters):
+    local = messy_frame(24_000)
+    local["site"] = np.random.default_rng(0).permutation(24_000) % clusters
+    parts = [local[:9000], local[:0], local[9000:].astype({"site": float})]
+    result = effect(client, from_parts(*parts), groups="site")
+    rows = per_row(client, result)
+    expected = gt.aipw(local.treated, local.outcome, rows.propensity, rows.mu0, rows.mu1, groups=local.site)
+    assert result.aipw.clusters == clusters and result.aipw.std_error == pytest.approx(expected.std_error)
+    assert rows.fold.groupby(local.site).nunique().max() == 1 and rows.fold.mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_repeats_pool_the_splits(client, frame):
+    frame, seeds = dd.from_pandas(frame, npartitions=2), [0, int(np.random.default_rng(0).integers(2**31 - 1))]
+    single = [effect(client, frame, None, propensity=0.5, random_state=seed).aipw.estimate for seed in seeds]
+    pooled = effect(client, frame, None, propensity=0.5, repeats=2)
+    assert single[0] != single[1] and pooled.aipw.estimate == pytest.approx(np.mean(single))
