@@ -160,7 +160,7 @@ class Contest:
         return self._made[key]
 
     def outcomes(self, model: Any) -> np.ndarray:
-        backend, study = MemoryBackend(self.draw.X, n_jobs=1), Blocks(self.rows)
+        backend, study = MemoryBackend(self.draw.X, self.rows.X.schema, n_jobs=1), Blocks(self.rows)
         fitter = CrossFitter(backend, backend.deal(study, self.folds, self.seed), self.seed)
         return fitter.outcomes(study, model).predictions.only()
 

@@ -6,15 +6,22 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from ._moved import OldPaths
-from .objectives import LightGBMObjective, RawMarginWarning, XGBoostObjective
+from .objectives import LightGBMObjective, XGBoostObjective
 from .rules import Rule, get_rule, make_rule
+from .support.alerts import (
+    BalanceWarning,
+    BiasWarning,
+    OverlapWarning,
+    RawMarginWarning,
+    SmallSampleWarning,
+    TailoredWarning,
+)
 
 if TYPE_CHECKING:
     from .diagnostics import diagnose
-    from .diagnostics.checks import OverlapWarning
     from .effect.local import estimate_effect
     from .effect.result import EffectResult
-    from .effect.scores import cross_fit_propensity
+    from .effect.scores import balance_scores, cross_fit_propensity
     from .estimators import Estimate, aipw, hajek, ipw
     from .models.base import rule_scorer
     from .models.lgbm import TailoredLGBMClassifier
@@ -27,18 +34,23 @@ __version__ = "0.1.0"
 sys.meta_path.append(OldPaths())
 
 __all__ = [
+    "BalanceWarning",
+    "BiasWarning",
     "EffectResult",
     "Estimate",
     "LightGBMObjective",
     "OverlapWarning",
     "RawMarginWarning",
     "Rule",
+    "SmallSampleWarning",
     "TailoredLGBMClassifier",
     "TailoredLogisticRegression",
     "TailoredMLPClassifier",
+    "TailoredWarning",
     "TailoredXGBClassifier",
     "XGBoostObjective",
     "aipw",
+    "balance_scores",
     "cross_fit_propensity",
     "diagnose",
     "estimate_effect",
@@ -51,8 +63,7 @@ __all__ = [
 
 # The layers above the objectives load on first use, so a process that only trains does not pay for them.
 _HOMES = {
-    "OverlapWarning": "diagnostics.checks",
-    "cross_fit_propensity": "effect.scores",
+    **dict.fromkeys(("balance_scores", "cross_fit_propensity"), "effect.scores"),
     "diagnose": "diagnostics",
     "estimate_effect": "effect.local",
     **dict.fromkeys(("Estimate", "aipw", "hajek", "ipw"), "estimators"),

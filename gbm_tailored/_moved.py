@@ -14,7 +14,7 @@ _PACKAGE = "gbm_tailored"
 
 #: Old module -> new module -> names. "Old=New" marks a name that changed too.
 MOVED: dict[str, dict[str, str]] = {
-    "_analysis": {"diagnostics.checks": "OverlapWarning"},
+    "_analysis": {"support.alerts": "OverlapWarning"},
     "_columns": {"inputs.columns": "UnsupportedValueError"},
     "_covariates": {"inputs.covariates": "Schema"},
     "cross_fitting": {
@@ -22,7 +22,7 @@ MOVED: dict[str, dict[str, str]] = {
         "cross_fitting.other_models": "check_model",
         "inputs.validation": "relative_weights",
         "support.progress": "PROGRESS_DELAY progress_bar",
-        "_retired": "cross_fit_outcomes cross_fit_scores",
+        "_retired.cross_fitting": "cross_fit_outcomes cross_fit_scores",
     },
     "dask.cluster": {"dask.blocks": "DistributedSample=DistributedBlocks"},
     "dask.frames": {"dask.retired": "read_partitions"},
@@ -38,7 +38,14 @@ MOVED: dict[str, dict[str, str]] = {
         "estimators.intervals": "METHODS estimate_table pool",
     },
     "models.canonical": {"models.merged_rows": "canonical_rows"},
-    "models.outcome": {"_retired": "cross_fit_default_outcomes"},
+    "models.outcome": {
+        "_retired.cross_fitting": "cross_fit_default_outcomes",
+        "_retired.ridge_part": "PATIENCE TREE_PARAMS learning_rate",
+    },
+    "models.outcome_linear": {
+        "_retired.ridge_part": "MAX_LINEAR_COLUMNS MAX_PRODUCTS MAX_SCREENED_COLUMNS PRODUCTS_FROM_ROWS "
+"LinearPart OutcomeScale Products"
+    },
     "objectives": {"objectives.metrics": "_Metric=Metric"},
     "plots": {"report.plots": "balance estimates overlap"},
     "recalibration": {

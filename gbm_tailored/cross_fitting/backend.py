@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..inputs.covariates import Covariates
-from ..models.outcome_linear import LinearPart
+from ..inputs.covariates import Covariates, Schema
+from ..models.outcome import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .folds import Folds
@@ -20,6 +20,10 @@ class FoldModel(Protocol):
 
 
 class Backend(Protocol):
+    @property
+    def schema(self) -> Schema:
+        """The columns of the covariates."""
+
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         """Deal the rows into folds, keeping clusters whole."""
 
@@ -30,8 +34,8 @@ class Backend(Protocol):
         """Fit a copy of a user's outcome model in each arm."""
 
     def grow_outcome_trees(
-        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[LinearPart]
-    ) -> list[Callable[[Any], np.ndarray]]:
+        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[OutcomeStart], settings: TreeSettings
+    ) -> list[OutcomeModel]:
         """Grow each fold's trees from its start, for the rounds that held-out loss asks for."""
 
     def columns(self, blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..inputs.covariates import Schema
 from ..models import outcome
 from ..models.boosted import thread_count
-from ..models.lgbm import lightgbm_subset
-from ..models.outcome_linear import LinearPart
+from ..models.lgbm import LIGHTGBM_BASICS, lightgbm_subset
+from ..models.outcome import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .folds import Folds, make_folds
@@ -24,6 +25,7 @@ class MemoryBackend:
     """`X` is the table as the user gave it, for models that read frames."""
 
     X: Any
+    schema: Schema
     n_jobs: int | None = None
 
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
@@ -38,35 +40,46 @@ class MemoryBackend:
         return fit_arm_models(model, RowReader.for_model(model, self.X), arms, outcome_levels(model, rows.y), seed)
 
     def grow_outcome_trees(
-        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[LinearPart]
-    ) -> list[Callable[[Any], np.ndarray]]:
-        """The folds grow in step, and stop at their best joint held-out loss."""
+        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[OutcomeStart], settings: TreeSettings
+    ) -> list[OutcomeModel]:
+        """The folds grow in step, and their joint held-out loss says when to stop."""
         import lightgbm
 
-        rows, dealt, scale = study.only(), folds.only(), starts[0].scale
+        rows, dealt, units = study.only(), folds.only(), starts[0].units
         threads = thread_count(self.n_jobs, rows.X.values.size)
-        rate = outcome.learning_rate(len(rows.t))
-        params = outcome.TREE_PARAMS | {"objective": scale.objective, "learning_rate": rate, "num_threads": threads}
-        label, values = scale.label(rows.y), outcome.with_treatment(rows.X.values, rows.t)
-        binned = lightgbm.Dataset(values, label, categorical_feature=list(rows.X.schema.categories), params=params)
+        params = LIGHTGBM_BASICS | {
+            "objective": "binary" if units.binary else "regression",
+            "num_leaves": settings.leaves,
+            "max_bin": settings.bins,
+            "learning_rate": settings.learning_rate,
+            "min_child_samples": settings.least_leaf_rows,
+            "reg_lambda": settings.l2,
+            "feature_pre_filter": False,
+            "num_threads": threads,
+            "verbose": -1,
+        }
+        label, matrix = units.label(rows.y), outcome.with_treatment(rows.X.values, rows.t)
+        binned = lightgbm.Dataset(matrix, label, categorical_feature=list(self.schema.categories), params=params)
         binned.construct()
 
         boosters = []
-        for fold, linear in enumerate(starts):
-            start = np.choose(rows.t, linear.margins(rows.X))
-            parts = (dealt.train(fold), dealt.test(fold))
-            train, test = (lightgbm_subset(binned, i, label[i], rows.w[i], start[i]) for i in parts)
+        for fold, start in enumerate(starts):
+            margins, parts = start.terms.margins(matrix), (dealt.train(fold), dealt.test(fold))
+            train, test = (lightgbm_subset(binned, i, label[i], rows.w[i], margins[i]) for i in parts)
             boosters.append(lightgbm.Booster(params, train).add_valid(test, "held out"))
 
         shares, losses = np.bincount(dealt.held_out_in, rows.w), []
-        for step in range(outcome.MAX_ROUNDS):
+        for _ in range(outcome.MAX_ROUNDS):
             for booster in boosters:
                 booster.update()
             losses.append(sum(w * b.eval_valid()[0][2] for w, b in zip(shares, boosters, strict=True) if w))
-            if step >= np.argmin(losses) + outcome.PATIENCE:
+            if settings.is_done(losses):
                 break
-        options = {"raw_score": True, "num_iteration": int(np.argmin(losses)) + 1, "num_threads": threads}
-        return [partial(booster.predict, **options) for booster in boosters]
+        boosters = [lightgbm.Booster(model_str=booster.model_to_string()) for booster in boosters]  # Frees the rows.
+        return [
+            OutcomeModel(start, booster, partial(booster.predict, raw_score=True, num_threads=threads))
+            for start, booster in zip(starts, boosters, strict=True)
+        ]
 
     def columns(self, blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:
         return blocks.only()

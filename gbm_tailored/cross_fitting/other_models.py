@@ -92,7 +92,7 @@ class ScoreModel:
 
 def fit_score_model(model: Any, read: RowReader, rows: Design, seed: int) -> ScoreModel:
     if getattr(type(model), "fit", None) is TailoredClassifier.fit:  # A subclass may have a fit of its own.
-        return ScoreModel(seeded_copy(model, seed)._fit_checked(rows, np.arange(2)))
+        return ScoreModel(seeded_copy(model, seed)._fit_checked(rows, np.arange(2), cross_fitting=True))
     return ScoreModel(_fit_copy(model, read, rows, rows.t, seed), read)
 
 

@@ -18,9 +18,8 @@ from ..inputs.arms import Arms
 from ..inputs.covariates import Schema
 from ..models import outcome
 from ..models.boosted import Margins, TreeJob
-from ..models.outcome import TreeRows
-from ..models.outcome_linear import LinearPart
-from ..models.xgb import TailoredXGBClassifier
+from ..models.outcome import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
+from ..models.xgb import TailoredXGBClassifier, ends_flat
 from ..objectives import XGBoostObjective
 from ..rules import get_rule
 from ..study.blocks import Blocks
@@ -28,12 +27,7 @@ from ..study.records import Design, Study
 from .blocks import DistributedBlocks
 from .cluster import Cluster
 from .folds import deal
-from .training import as_arrays, train_lightgbm, train_xgboost, tree_margins
-
-_OUTCOME_PARAMS = {
-    **{key: outcome.TREE_PARAMS[key] for key in ("max_depth", "reg_lambda", "max_bin")},
-    "base_score": 0.5,  # Overridden by the linear part's margins; giving it spares a pass to estimate it.
-}
+from .training import StopWhen, as_arrays, train_lightgbm, train_xgboost, tree_margins
 
 
 @dataclass(frozen=True)
@@ -48,30 +42,32 @@ class DaskBackend:
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         return deal(study, folds, seed)
 
-    def _grow(self, with_xgboost: bool, job: TreeJob, design: Blocks[Design]) -> tuple[Any, Blocks[Margins]]:
-        schema, start = self.schema, job.start
+    def _grow(
+        self, with_xgboost: bool, job: TreeJob, design: Blocks[Design]
+    ) -> tuple[Any, Callable[[], Blocks[Margins]]]:
+        schema, client = self.schema, self.cluster.client
         params = {key: value for key, value in job.params.items() if key != "nthread"}  # Each worker has its own.
-        train = as_arrays(design.map(lambda rows: TreeRows(rows.X.values, rows.t, rows.w, np.full(len(rows.t), start))))
+        train = as_arrays(design.map(lambda rows: TreeRows(rows.X.values, rows.t, rows.w, job.starts(rows.X.values))))
         if with_xgboost:
-            objective = XGBoostObjective(job.rule)
-            fit = partial(train_xgboost, self.cluster.client, schema, params, job.rounds, train, [], obj=objective)
+            stop = [StopWhen(lambda booster, _: ends_flat(booster))] if job.until_flat else []
+            options = {"obj": XGBoostObjective(job.rule), "callbacks": stop}
+            fit = partial(train_xgboost, client, schema, params, job.rounds, train, [], **options)
         else:
             params["objective"] = job.rule.derivatives  # The objective would warn of a wrapper that nobody sees.
-            fit = partial(train_lightgbm, self.cluster.client, schema, params, job.rounds, train)
+            fit = partial(train_lightgbm, client, schema, params, job.rounds, train)
 
         def margins(rows: Design, booster: Any) -> Margins:
             trees = tree_margins(booster, schema, rows.X.values) if len(rows.t) else np.empty(0)
-            return Margins(rows.t, rows.w, start + trees.astype(float))
+            return Margins(rows.t, rows.w, job.start + trees.astype(float))
 
         booster = self.cluster.watch(fit)
-        stored = design.store(margins, booster)
-        stored.each(lambda _: None)  # The caller is about to change the booster.
-        return booster, stored
+        return booster, lambda: design.store(margins, booster)
 
     def fit_scores(self, model: Any, training: Blocks[Design], seed: int) -> ScoreModel:
         fitted, rule = seeded_copy(model, seed), get_rule(model.rule)
         arms = training.sum(lambda rows: Arms.of(rows.t, rows.w))
-        fitted._boost(rule, training, arms, 0, partial(self._grow, isinstance(model, TailoredXGBClassifier)))
+        grow = partial(self._grow, isinstance(model, TailoredXGBClassifier))
+        fitted._boost(rule, training, self.schema, arms, 0, grow, cross_fitting=True)
         fitted._remember(rule, self.schema, np.arange(2))
         return ScoreModel(fitted.set_params(n_jobs=1))  # Dask runs a prediction task on each of a worker's threads.
 
@@ -79,21 +75,42 @@ class DaskBackend:
         raise ValueError("on Dask, only the default outcome model can be trained")
 
     def grow_outcome_trees(
-        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[LinearPart]
-    ) -> list[Callable[[Any], np.ndarray]]:
+        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[OutcomeStart], settings: TreeSettings
+    ) -> list[OutcomeModel]:
         """The first fold's held-out loss chooses the rounds for all."""
-        boosters: list[Any] = []
-        for fold, linear in enumerate(starts):
-            prepare = partial(outcome.tree_rows, linear=linear)
-            train = as_arrays(training_rows(study, folds, fold).map(prepare))
-            test = [] if boosters else as_arrays(held_out_rows(study, folds, fold).map(prepare))
-            rounds = boosters[0].num_boosted_rounds() if boosters else outcome.MAX_ROUNDS
-            least = {"min_child_weight": outcome.TREE_PARAMS["min_child_samples"]}
-            params = _OUTCOME_PARAMS | ({"objective": "binary:logistic"} if linear.scale.binary else least)
-            params["learning_rate"] = outcome.learning_rate(len(train[1]))
-            fit = partial(train_xgboost, self.cluster.client, self.schema, params, rounds, train, test)
-            boosters.append(self.cluster.watch(fit))
-        return [partial(tree_margins, booster, self.schema) for booster in boosters]
+        binary = starts[0].units.binary
+        params = {
+            "objective": "binary:logistic" if binary else "reg:squarederror",
+            "grow_policy": "lossguide",
+            "max_depth": 0,
+            "max_leaves": settings.leaves,
+            "max_bin": settings.bins,
+            "learning_rate": settings.learning_rate,
+            "min_child_weight": 1 if binary else settings.least_leaf_rows,
+            "reg_lambda": settings.l2,
+            "base_score": 0.5,  # Overridden by the start; giving it spares a pass to estimate it.
+        }
+
+        def is_done(_: Any, log: Any) -> bool:
+            return settings.is_done(log["held_out"]["logloss"] if binary else np.square(log["held_out"]["rmse"]))
+
+        models: list[OutcomeModel] = []
+        for fold, start in enumerate(starts):
+            train = as_arrays(training_rows(study, folds, fold).map(start.tree_rows))
+            test = [] if models else as_arrays(held_out_rows(study, folds, fold).map(start.tree_rows))
+            rounds = (
+                models[0].booster.num_boosted_rounds()
+                if models
+                else outcome.MAX_ROUNDS
+                if test
+                else settings.least_rounds
+            )
+            arguments = (self.cluster.client, self.schema, params, rounds, train, test)
+            booster = self.cluster.watch(
+                partial(train_xgboost, *arguments, callbacks=[StopWhen(is_done)] if test else [])
+            )
+            models.append(OutcomeModel(start, booster, partial(tree_margins, booster, self.schema)))
+        return models
 
     def columns(self, blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:
         """Return Dask series, partitioned and indexed like the user's frame."""

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
 import dask
 import dask.array
 import numpy as np
+import xgboost.dask
 
 from .._moved import forward
 from ..inputs.covariates import Schema
-from ..models import outcome
 from ..models.outcome import TreeRows
 from ..models.xgb import feature_types, xgboost_margins
 
@@ -34,11 +35,20 @@ def as_arrays(blocks: Any) -> list[Any]:
     return [dask.array.concatenate(field) for field in zip(*chunks, strict=True)]
 
 
+class StopWhen(xgboost.callback.TrainingCallback):
+    """Ends training once ``is_done(booster, evaluation_log)``. All workers hold the same model, and so agree."""
+
+    def __init__(self, is_done: Callable[[Any, Any], bool]) -> None:
+        super().__init__()
+        self.is_done = is_done
+
+    def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
+        return self.is_done(model, evals_log)
+
+
 def train_xgboost(
     client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any], test: list[Any], **options: Any
 ) -> Any:
-    import xgboost.dask
-
     def matrix(X: Any, label: Any, weight: Any, start: Any, **reference: Any) -> Any:
         types = feature_types(X.shape[1], schema.categories)
         settings = {"feature_types": types, "enable_categorical": True, "max_bin": params["max_bin"]}
@@ -49,9 +59,8 @@ def train_xgboost(
     with client.as_current():
         data = matrix(*train)
         if test:
-            options |= {"evals": [(matrix(*test, ref=data), "held_out")], "early_stopping_rounds": outcome.PATIENCE}
+            options |= {"evals": [(matrix(*test, ref=data), "held_out")]}
         booster = xgboost.dask.train(client, params, data, rounds, verbose_eval=False, **options)["booster"]
-    booster = booster[: booster.best_iteration + 1] if test else booster
     booster.set_param("nthread", 1)  # Dask runs a prediction task on each of a worker's threads.
     return booster
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -22,6 +21,7 @@ from ..inputs.covariates import Schema
 from ..rules.base import BELOW_ONE
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
+from ..support.alerts import give
 from ..support.progress import progress_bar
 from .options import Options
 from .result import EffectResult
@@ -96,8 +96,7 @@ def _conclude(splits: Sequence[Split], first: CrossFitter, schema: Schema, optio
         *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
         *checks.heavy_rows(diagnostics),
     ]
-    for warning in found:
-        warnings.warn(warning, stacklevel=4)
+    give(found)
 
     def per_row(rows: FittedStudy, raw: FittedStudy) -> dict[str, np.ndarray]:
         weights = np.add(*rows.arm_weights(estimand))

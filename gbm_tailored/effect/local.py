@@ -116,4 +116,4 @@ def estimate_effect(
     if propensity is not None:
         scores = np.full(len(t), propensity) if isinstance(propensity, (float, np.floating)) else given["propensity"]
         known = Blocks(options.check_scores(scores, names["propensity"]))
-    return run_analysis(MemoryBackend(X, n_jobs), Blocks(study), data.schema, known, options)
+    return run_analysis(MemoryBackend(X, data.schema, n_jobs), Blocks(study), data.schema, known, options)

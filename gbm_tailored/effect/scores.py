@@ -10,13 +10,18 @@ from numpy.typing import ArrayLike
 from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.memory import MemoryBackend
 from ..cross_fitting.other_models import check_model
+from ..diagnostics import checks
+from ..diagnostics.balance import balance_table
 from ..diagnostics.copies import check_no_copies
+from ..estimators.arrays import checked_sample
+from ..estimators.balancing import balance_covariates
 from ..inputs.covariates import learn
 from ..inputs.validation import check_aligned, check_groups, check_scores, check_treatment, relative_weights
 from ..models.base import draw_seed
 from ..models.lgbm import TailoredLGBMClassifier
 from ..study.blocks import Blocks
-from ..study.records import Design
+from ..study.records import Design, ScoredDesign
+from ..support.alerts import give
 from ..support.progress import progress_bar
 
 
@@ -65,8 +70,53 @@ def cross_fit_propensity(
     labels, seed = check_treatment(t, treated), draw_seed(random_state)
     design = Blocks(Design(X=data, t=labels, w=relative_weights(sample_weight, labels), groups=check_groups(groups)))
     check_no_copies(design, data.schema)
-    backend = MemoryBackend(X)
+    backend = MemoryBackend(X, data.schema)
     dealt = backend.deal(design, folds, seed)
     with progress_bar(dealt.only().count, progress) as bar:
         scores = CrossFitter(backend, dealt, seed, bar.update).scores(design, model)
     return check_scores(scores.predictions.only(), "the prediction of model")
+
+
+def balance_scores(
+    X: Any,
+    t: ArrayLike,
+    p: ArrayLike,
+    *,
+    estimand: str = "ate",
+    sample_weight: ArrayLike | None = None,
+    treated: Any = None,
+) -> np.ndarray:
+    """Return the scores `p`, adjusted so that their weights balance the means of all covariates.
+
+    No outcome is used, so one set of weights serves any number of outcomes. The logits get a linear tilt, the same
+    for both arms. The new scores depend on each row's own treatment, and so are no longer out of fold.
+
+    Parameters
+    ----------
+    X : data frame, array or sparse matrix of shape (n, d)
+    t, p : arrays of shape (n,)
+        The treatment, and scores such as those of `cross_fit_propensity`.
+    estimand, sample_weight, treated
+        As in `ipw`. Use the scores with the same estimand and weights.
+
+    Warns
+    -----
+    BalanceWarning
+        If no such weights balance the covariates. It names them.
+
+    Examples
+    --------
+    >>> import numpy as np, gbm_tailored as gt
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)); t = rng.binomial(1, 1 / (1 + np.exp(-X[:, 0])))
+    >>> p = gt.balance_scores(X, t, gt.cross_fit_propensity(X, t))
+    >>> bool(np.abs(gt.diagnose(X, t, p).balance["smd_after"]).max() < 0.01)
+    True
+    """
+    data = learn(X)
+    check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
+    rows = checked_sample(t, p, estimand, sample_weight, None, treated).only()
+    scores = balance_covariates(rows, data, estimand)
+    balanced = Blocks(ScoredDesign(X=data, t=rows.t, w=rows.w, p=scores))
+    give(checks.cannot_balance(balance_table(balanced, estimand, data.schema.expanded_labels())))
+    return scores

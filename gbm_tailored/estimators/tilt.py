@@ -31,8 +31,20 @@ class BalancingProblem:
     features: np.ndarray
 
     def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        tilted = self.logits + coefficients @ self.features
-        return np.minimum(expit(np.maximum(tilted, -_LARGEST_LOGIT)), BELOW_ONE)
+        return scores_of(self.logits + coefficients @ self.features)
+
+
+def scores_of(logits: np.ndarray) -> np.ndarray:
+    return np.minimum(expit(np.maximum(logits, -_LARGEST_LOGIT)), BELOW_ONE)
+
+
+@dataclass(frozen=True, eq=False)
+class RowLosses:
+    """Each row's loss, with its first and second derivative in the logit."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -42,7 +54,7 @@ class _Loss(Sums):
     hessian: np.ndarray
 
 
-def _loss(problem: BalancingProblem, coefficients: np.ndarray, estimand: str) -> _Loss:
+def row_losses(problem: BalancingProblem, coefficients: np.ndarray, estimand: str) -> RowLosses:
     """A row that is reweighted pays the odds against its own arm. A row of the target earns its own arm's logit."""
     t, w, features = problem.t, problem.w, problem.features
     sign = 2 * t - 1
@@ -50,11 +62,12 @@ def _loss(problem: BalancingProblem, coefficients: np.ndarray, estimand: str) ->
     in_target = w if estimand == "ate" else w * (t == (estimand == "att"))
     reweighted = w if estimand == "ate" else w - in_target
     odds = reweighted * np.exp(np.minimum(-own_logit, _LARGEST_LOGIT))
-    return _Loss(
-        value=odds.sum() - in_target @ own_logit,
-        gradient=features @ (-sign * (odds + in_target)),
-        hessian=(features * odds) @ features.T,
-    )
+    return RowLosses(odds - in_target * own_logit, -sign * (odds + in_target), odds)
+
+
+def _loss(problem: BalancingProblem, coefficients: np.ndarray, estimand: str) -> _Loss:
+    rows, features = row_losses(problem, coefficients, estimand), problem.features
+    return _Loss(rows.value.sum(), features @ rows.slope, (features * rows.curvature) @ features.T)
 
 
 def solve_tilt(problem: Blocks[BalancingProblem], estimand: str, ridge: np.ndarray, total: float) -> np.ndarray:

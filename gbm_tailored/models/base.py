@@ -70,10 +70,10 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError("sample_weight must be one-dimensional")
         return self._fit_checked(Design(X=data, t=t, w=check_arm_weights(sample_weight, t)), classes)
 
-    def _fit_checked(self: Self, design: Design, classes: np.ndarray) -> Self:
+    def _fit_checked(self: Self, design: Design, classes: np.ndarray, cross_fitting: bool = False) -> Self:
         """Fit to rows that a public function has already validated."""
         rule = get_rule(self.rule)
-        self._fit(rule, design.X, design.t, design.w)
+        self._fit_design(rule, design, cross_fitting)
         self._remember(rule, design.X.schema, classes)
         return self
 
@@ -104,6 +104,9 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
         tags.classifier_tags.multi_class = False
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
+
+    def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
+        self._fit(rule, design.X, design.t, design.w)
 
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
         raise NotImplementedError

@@ -11,23 +11,40 @@ from typing import Any, ClassVar
 import numpy as np
 from joblib import effective_n_jobs
 from scipy.optimize import brentq
+from scipy.special import expit
 from sklearn.utils.validation import check_is_fitted
 
 from ..inputs.arms import Arms
-from ..inputs.covariates import Covariates
+from ..inputs.covariates import Covariates, Schema
 from ..inputs.validation import check_between, check_choice, check_count
-from ..objectives.settings import MAX_BINS, ROUNDS, make_recipe
+from ..objectives.settings import ROUNDS, bin_count, make_recipe
 from ..rules import Rule
 from ..study.blocks import Blocks
 from ..study.records import Design
 from . import storage
 from .base import TailoredClassifier, draw_seed
 from .merged_rows import canonical_rows
+from .regression_start import fit_regression_start
+from .terms.model import TermModel
 
-_PENALTIES = ("reg_lambda", "cat_l2", "min_child_weight", "min_child_samples", "max_delta_step")
+#: After a regression start, a split needs this chi-square, which noise seldom gives.
+_START_CHI_SQUARE = 12
+_PENALTIES = (
+    "reg_alpha",
+    "gamma",
+    "min_split_gain",
+    "reg_lambda",
+    "cat_l2",
+    "min_child_weight",
+    "min_child_samples",
+    "max_delta_step",
+)
 # The boosters pick between two spellings of one parameter without a word, so ours gives way to the user's.
 _ALIASES = {
     "learning_rate": ("eta", "shrinkage_rate"),
+    "reg_alpha": ("alpha", "lambda_l1", "l1_regularization"),
+    "gamma": ("min_split_loss",),
+    "min_split_gain": ("min_gain_to_split",),
     "reg_lambda": ("lambda", "lambda_l2", "l2_regularization"),
     "min_child_weight": ("min_sum_hessian_in_leaf", "min_sum_hessian_per_leaf", "min_sum_hessian", "min_hessian"),
     "min_child_samples": ("min_data_in_leaf", "min_data_per_leaf", "min_data", "min_samples_leaf"),
@@ -66,12 +83,25 @@ def base_rate_shift(excess: Callable[[float], float], scale: float) -> float:
 
 @dataclass(frozen=True)
 class TreeJob:
-    """Trees to be grown on a scoring rule, from the margin `start`."""
+    """Trees to be grown on a scoring rule, from the margin `start` or from a `regression`."""
 
     rule: Rule
     params: dict[str, Any]
     rounds: int
     start: float
+    regression: TermModel | None = None
+
+    @property
+    def until_flat(self) -> bool:
+        """Whether to stop at the first tree that has no split."""
+        return self.regression is not None
+
+    def starts(self, values: Any) -> np.ndarray:
+        return self.start + regression_margins(self.regression, self.rule, values)
+
+
+def regression_margins(regression: TermModel | None, rule: Rule, values: Any) -> np.ndarray:
+    return np.zeros(values.shape[0]) if regression is None else rule.link(expit(regression.margins(values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +113,8 @@ class Margins:
     z: np.ndarray
 
 
-#: Grows a job's trees where the rows live. It returns the booster, and the margins of those rows.
-Grower = Callable[[TreeJob, Blocks[Design]], tuple[Any, Blocks[Margins]]]
+#: Grows a job's trees where the rows live. It returns the booster, and a call for the margins of those rows.
+Grower = Callable[[TreeJob, Blocks[Design]], tuple[Any, Callable[[], Blocks[Margins]]]]
 
 
 class _Loader:
@@ -114,11 +144,16 @@ class BoostedClassifier(TailoredClassifier):
         Start at the base rate, and after training shift the margins so that the scores average to it.
     scale_penalties : bool
         False leaves the booster's stock penalties, which are meant for log-loss.
+    regression_start : "auto" or bool
+        Start each row from a logistic regression on terms found in the data, and grow trees only while they find
+        more. The scores are better, but `booster_` then holds just the trees' part of the margins. "auto" is on
+        within `cross_fit_propensity` and `estimate_effect`, and off in `fit`.
 
     Attributes
     ----------
     booster_ : the native booster, whose raw margins include `start_`
     start_ : float
+    regression_ : the regression start, or None
     rule_, classes_, n_features_in_, feature_names_in_, feature_importances_
     """
 
@@ -127,6 +162,9 @@ class BoostedClassifier(TailoredClassifier):
     _library: ClassVar[str]
     booster_: Any
     start_: float
+    # The values for a pickle that was made before these existed.
+    regression_start: bool | str = "auto"
+    regression_: TermModel | None = None
 
     def __init__(
         self,
@@ -140,6 +178,7 @@ class BoostedClassifier(TailoredClassifier):
         booster_params: dict[str, Any] | None = None,
         fit_intercept: bool = True,
         scale_penalties: bool = True,
+        regression_start: bool | str = "auto",
     ) -> None:
         self.rule = rule
         self.n_estimators = n_estimators
@@ -150,8 +189,9 @@ class BoostedClassifier(TailoredClassifier):
         self.booster_params = booster_params
         self.fit_intercept = fit_intercept
         self.scale_penalties = scale_penalties
+        self.regression_start = regression_start
 
-    def _settings(self, rule: Rule, arms: Arms, cells: int) -> tuple[dict[str, Any], float]:
+    def _settings(self, rule: Rule, arms: Arms, cells: int, from_regression: bool) -> tuple[dict[str, Any], float]:
         """Validate the arguments, and return the booster's parameters and the starting margin."""
         check_count(self.n_estimators, "n_estimators")
         check_choice(self.fit_intercept, (True, False), "fit_intercept")
@@ -161,10 +201,12 @@ class BoostedClassifier(TailoredClassifier):
             recipe = replace(recipe, learning_rate=check_between(self.learning_rate, 0, np.inf, "learning_rate"))
         if self.max_depth is not None:
             recipe = replace(recipe, depth=check_count(self.max_depth, "max_depth"))
-        if not self.fit_intercept:
+        if from_regression:
+            recipe = replace(recipe, min_gain=_START_CHI_SQUARE * recipe.gain_unit)
+        if from_regression or not self.fit_intercept:
             recipe = replace(recipe, start=0.0)
         params = self._objective_type(rule)._params(recipe) | self._extra_params(recipe.depth)
-        params |= {"max_bin": MAX_BINS, "nthread": thread_count(self.n_jobs, cells)}
+        params |= {"max_bin": bin_count(arms.total / arms.unit), "nthread": thread_count(self.n_jobs, cells)}
         params["seed"] = 0 if self.random_state is None else draw_seed(self.random_state)
 
         given = {} if self.booster_params is None else self.booster_params
@@ -176,28 +218,52 @@ class BoostedClassifier(TailoredClassifier):
         replaced.update(() if self.scale_penalties else _PENALTIES)
         return {key: value for key, value in params.items() if key not in replaced} | given, recipe.start
 
-    def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
-        arms, cells = Arms.of(t, w), data.values.size
-        data, t, w = canonical_rows(data, t, w)
-        self._boost(rule, Blocks(Design(X=data, t=t, w=w)), arms, cells, self._grow_here)
+    def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
+        arms, cells = Arms.of(design.t, design.w), design.X.values.size
+        if not self._starts_from_regression(cross_fitting):
+            data, t, w = canonical_rows(design.X, design.t, design.w)
+            design = Design(X=data, t=t, w=w)
+        elif not design.w.all():
+            design = design.take(np.flatnonzero(design.w))
+            design = replace(design, X=Covariates(design.X.values, design.X.schema))  # These rows get their own bins.
+        self._boost(rule, Blocks(design), design.X.schema, arms, cells, self._grow_here, cross_fitting)
 
-    def _boost(self, rule: Rule, design: Blocks[Design], arms: Arms, cells: int, grow: Grower) -> None:
+    def _starts_from_regression(self, cross_fitting: bool) -> bool:
+        check_choice(self.regression_start, ("auto", True, False), "regression_start")
+        return bool(cross_fitting and self.fit_intercept if self.regression_start == "auto" else self.regression_start)
+
+    def _boost(
+        self,
+        rule: Rule,
+        design: Blocks[Design],
+        schema: Schema,
+        arms: Arms,
+        cells: int,
+        grow: Grower,
+        cross_fitting: bool,
+    ) -> None:
         """Fit to rows in memory or on a cluster."""
-        params, start = self._settings(rule, arms, cells)
-        self.booster_, margins = grow(TreeJob(rule, params, self.n_estimators, start), design)
+        from_regression = self._starts_from_regression(cross_fitting)
+        params, start = self._settings(rule, arms, cells, from_regression)
+        regression = fit_regression_start(design, schema, rule, arms) if from_regression else None
+        booster, margins = grow(TreeJob(rule, params, self.n_estimators, start, regression), design)
+        if self.fit_intercept and not from_regression:
+            stored = margins()
 
-        def excess(shift: float) -> float:
-            return margins.sum(lambda rows: rows.w @ (rule.inverse_link(rows.z + shift) - rows.t))
+            def excess(shift: float) -> float:
+                return stored.sum(lambda rows: rows.w @ (rule.inverse_link(rows.z + shift) - rows.t))
 
-        if self.fit_intercept:
             start += base_rate_shift(excess, float(rule.weight(0.5)))
+        self.booster_, self.start_, self.regression_ = booster, start, regression
         self._set_start(start)
-        self.start_ = start
 
-    def _grow_here(self, job: TreeJob, design: Blocks[Design]) -> tuple[Any, Blocks[Margins]]:
+    def _margins(self, data: Covariates) -> np.ndarray:
+        return self._booster_margins(data) + regression_margins(self.regression_, self.rule_, data.values)
+
+    def _grow_here(self, job: TreeJob, design: Blocks[Design]) -> tuple[Any, Callable[[], Blocks[Margins]]]:
         rows = design.only()
         booster, z = self._train(job, rows.X, rows.t, None if (rows.w == 1).all() else rows.w)
-        return booster, Blocks(Margins(rows.t, rows.w, z))
+        return booster, lambda: Blocks(Margins(rows.t, rows.w, z))
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -221,6 +287,9 @@ class BoostedClassifier(TailoredClassifier):
         raise NotImplementedError
 
     def _set_start(self, start: float) -> None:
+        raise NotImplementedError
+
+    def _booster_margins(self, data: Covariates) -> np.ndarray:
         raise NotImplementedError
 
     def _gains(self) -> np.ndarray:

@@ -38,7 +38,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
         table = partial(
             lightgbm.Dataset, categorical_feature=list(data.schema.categories), params=params | {"objective": "none"}
         )
-        starts, whole, margins = np.full(len(t), job.start), data.parent, []
+        starts, whole, margins = job.starts(data.values), data.parent, []
 
         def keep_margins(z: np.ndarray, _: Any) -> list[Any]:
             margins.append(z.copy())
@@ -48,9 +48,14 @@ class TailoredLGBMClassifier(BoostedClassifier):
             if whole is None or data.rows is None:
                 dataset = table(data.values, t, weight=w, init_score=starts)
             else:
-                binned = whole.shared(("lgb", repr(self.booster_params)), lambda: table(whole.values).construct())
+                binned = whole.shared(
+                    ("lgb", params.get("max_bin"), repr(self.booster_params)), lambda: table(whole.values).construct()
+                )
                 dataset = lightgbm_subset(binned, data.rows, t, w, starts)
-            booster = lightgbm.train(params, dataset, job.rounds, keep_training_booster=True)
+            booster = lightgbm.Booster(params | {"objective": "none"}, dataset)
+            for _ in range(job.rounds):
+                if booster.update(fobj=params["objective"]) and job.until_flat:
+                    break
         except lightgbm.basic.LightGBMError as error:
             raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
         booster.eval_train(keep_margins)
@@ -59,7 +64,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
     def _set_start(self, start: float) -> None:
         LightGBMObjective.add_start(self.booster_, start)
 
-    def _margins(self, data: Covariates) -> np.ndarray:
+    def _booster_margins(self, data: Covariates) -> np.ndarray:
         return self.booster_.predict(
             data.values, raw_score=True, num_threads=thread_count(self.n_jobs, 10 * data.values.size)
         )

@@ -1,41 +1,98 @@
-"""The default outcome model: a ridge regression, then boosted trees on what it leaves.
+"""The default outcome model: a term model, then boosted trees on what it leaves.
 
-Both parts see both arms, so a small arm borrows from the large one.
+Both parts see both arms, so a small arm borrows from the large one. Both fit a little too closely, on purpose: noise in
+the predictions costs AIPW a little variance, but what they miss, if the scores miss it too, is bias.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit, logit
 
 from .._moved import forward
-from ..inputs.covariates import Covariates
-from ..objectives.settings import MAX_BINS
+from ..inputs.covariates import Covariates, Schema
+from ..objectives.settings import bin_count
+from ..study.blocks import Blocks
 from ..study.records import Study
-from .lgbm import LIGHTGBM_BASICS
-from .outcome_linear import LinearPart, OutcomeScale
+from .terms.fitting import Regression, Taste, fit_terms
+from .terms.model import TermModel
+from .terms.sampling import fit_on_sample, level_counts
 
 __getattr__ = forward(__name__)
 
-MAX_ROUNDS, PATIENCE = 300, 15
-TREE_PARAMS = LIGHTGBM_BASICS | {
-    "max_depth": 4,
-    "num_leaves": 16,
-    "min_child_samples": 10,
-    "reg_lambda": 10.0,
-    "max_bin": MAX_BINS,
-    "feature_pre_filter": False,
-    "verbose": -1,
-}
+MAX_ROUNDS = 300
+#: An outcome often follows a long-tailed covariate all the way, so a slope reaches far.
+_TASTE = Taste(surcharge=0, ease=0.5, reach=30)
+#: Boosting goes on to so many times the round of the best held-out loss, unless that loss rises by this factor.
+_OVERRUN, _LOSS_TOLERANCE = 3, 1.06
+#: A predicted risk stays above this share of the overall rate.
+_LEAST_RELATIVE_RISK = 0.01
 
 
-def learning_rate(rows: float) -> float:
-    """Large samples bear longer steps, and so need fewer rounds."""
-    return 0.15 * float(np.clip((rows / 10_000) ** 0.3, 1, 2))
+@dataclass(frozen=True)
+class OutcomeUnits:
+    """The scale on which both parts work, learnt once for all folds: logits, or standard deviations."""
+
+    mean: float
+    deviation: float
+    low: float
+    high: float
+    binary: bool
+
+    @classmethod
+    def learn(cls, study: Blocks[Study]) -> OutcomeUnits:
+        weight = study.sum(lambda rows: rows.w.sum())
+        mean = study.sum(lambda rows: rows.w @ rows.y) / weight
+        variance = study.sum(lambda rows: rows.w @ (rows.y - mean) ** 2) / weight
+        low = min(study.each(lambda rows: rows.y[rows.w > 0].min(initial=np.inf)))
+        high = max(study.each(lambda rows: rows.y[rows.w > 0].max(initial=-np.inf)))
+        between = study.sum(lambda rows: np.count_nonzero((rows.y > low) & (rows.y < high) & (rows.w > 0)))
+        return cls(mean, float(np.sqrt(variance)) or 1.0, low, high, bool(low < high and not between))
+
+    def label(self, y: Any) -> Any:
+        if self.binary:
+            return np.clip((y - self.low) / (self.high - self.low), 0, 1)  # Only a row of weight 0 can lie outside.
+        return (y - self.mean) / self.deviation
+
+    def outcome(self, margin: np.ndarray) -> np.ndarray:
+        if self.binary:
+            return self.low + (self.high - self.low) * expit(margin)
+        return self.mean + self.deviation * margin
+
+    def margin_range(self) -> tuple[float, float]:
+        """Return the margins beyond which the term model may not extrapolate."""
+        if self.binary:
+            rate = self.label(self.mean)
+            return float(logit(_LEAST_RELATIVE_RISK * rate)), float(-logit(_LEAST_RELATIVE_RISK * (1 - rate)))
+        slack = (self.high - self.low) / 2
+        return float(self.label(self.low - slack)), float(self.label(self.high + slack))
+
+
+@dataclass(frozen=True)
+class TreeSettings:
+    """The outcome trees' capacity, which grows with the rows."""
+
+    leaves: int
+    bins: int
+    least_rounds: int
+    learning_rate: float = 0.4
+    least_leaf_rows: int = 10
+    l2: float = 10.0
+
+    @classmethod
+    def for_rows(cls, rows: int) -> TreeSettings:
+        """In a small study, held-out loss cannot see what still biases the effect, so it gets rounds regardless."""
+        return cls(int(np.clip(np.sqrt(rows) / 5, 4, 255)), bin_count(rows), int(np.clip(1e6 / rows, 8, 50)))
+
+    def is_done(self, held_out_losses: Sequence[float]) -> bool:
+        best = int(np.argmin(held_out_losses))
+        too_noisy = held_out_losses[-1] > _LOSS_TOLERANCE * held_out_losses[best]
+        return too_noisy or len(held_out_losses) >= max(_OVERRUN * (best + 1), self.least_rounds)
 
 
 def with_treatment(values: Any, t: Any) -> Any:
@@ -44,14 +101,14 @@ def with_treatment(values: Any, t: Any) -> Any:
     return sparse.hstack([values, column], format="csr") if sparse.issparse(values) else np.hstack([values, column])
 
 
-def predict_outcomes(trees: Callable[[Any], Any], scale: OutcomeScale, values: Any, starts: np.ndarray) -> np.ndarray:
+def predict_outcomes(trees: Callable[[Any], Any], scale: OutcomeUnits, values: Any, starts: np.ndarray) -> np.ndarray:
     """Return the predicted outcomes without and with treatment, shape (2, n). `trees` gives raw margins."""
     return scale.outcome(starts + [trees(with_treatment(values, arm)) for arm in (0, 1)])
 
 
 @dataclass(frozen=True, eq=False)
 class TreeRows:
-    """What the outcome trees train on: covariates and treatment, the label, weights, and starting margins."""
+    """What trees train on: a matrix, the label, weights, and starting margins."""
 
     values: Any
     label: np.ndarray
@@ -59,18 +116,41 @@ class TreeRows:
     start: np.ndarray
 
 
-def tree_rows(rows: Study, linear: LinearPart) -> TreeRows:
-    start = np.choose(rows.t, linear.margins(rows.X))
-    return TreeRows(with_treatment(rows.X.values, rows.t), linear.scale.label(rows.y), rows.w, start)
+@dataclass(frozen=True)
+class OutcomeStart:
+    """The term model. Its last column is the treatment."""
+
+    units: OutcomeUnits
+    terms: TermModel
+
+    @classmethod
+    def fit(cls, study: Blocks[Study], schema: Schema, units: OutcomeUnits) -> OutcomeStart:
+        def fit(rows: Study) -> TermModel:
+            matrix, label = with_treatment(rows.X.values, rows.t), units.label(rows.y)
+            problem = Regression(matrix, level_counts(schema), label, rows.w, units.binary, rows.groups, by_arm=True)
+            return fit_terms(problem, _TASTE, *units.margin_range())[0]
+
+        return cls(units, fit_on_sample(study, schema, fit))
+
+    def tree_rows(self, rows: Study) -> TreeRows:
+        matrix = with_treatment(rows.X.values, rows.t)
+        return TreeRows(matrix, self.units.label(rows.y), rows.w, self.terms.margins(matrix))
+
+    def margins(self, data: Covariates) -> np.ndarray:
+        return np.array([self.terms.margins(with_treatment(data.values, arm)) for arm in (0, 1)])
+
+    def predict(self, data: Covariates) -> np.ndarray:
+        return self.units.outcome(self.margins(data))
 
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """`trees` gives the booster's raw margins, without any start."""
+    """One fold's default outcome model. `trees` gives the booster's raw margins, without the start."""
 
-    linear: LinearPart
+    start: OutcomeStart
+    booster: Any
     trees: Callable[[Any], np.ndarray]
 
     def predict(self, data: Covariates) -> np.ndarray:
         """Return the predicted outcomes without and with treatment, shape (2, n)."""
-        return predict_outcomes(self.trees, self.linear.scale, data.values, self.linear.margins(data))
+        return predict_outcomes(self.trees, self.start.units, data.values, self.start.margins(data))

@@ -14,9 +14,10 @@ import numpy as np
 from ..inputs.covariates import Schema
 from ..rules import rule_from_json
 from ..support.files import write_atomically
+from .terms.model import TermModel
 
 FORMAT = "gbm_tailored.model"
-VERSION = 1
+VERSION = 2
 
 
 def _plain(value: Any) -> Any:
@@ -40,6 +41,7 @@ def save(classifier: Any, path: str | os.PathLike[str]) -> None:
         "params": params,
         "rule": classifier.rule_._to_json(),
         "start": classifier.start_,
+        "regression": None if classifier.regression_ is None else classifier.regression_.to_json(),
         "classes": classifier.classes_.tolist(),
         "classes_dtype": classifier.classes_.dtype.str,
         "schema": schema,
@@ -65,8 +67,14 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"{name} has format version {version}, newer than this release reads ({VERSION}); upgrade gbm_tailored"
         )
-    if version != VERSION or not isinstance(model, dict) or document.get("sha256") != _checksum(model):
+    if (
+        version not in range(1, VERSION + 1)
+        or not isinstance(model, dict)
+        or document.get("sha256") != _checksum(model)
+    ):
         raise ValueError(f"{name} is damaged: its version or checksum does not match its content")
+    if version == 1:
+        model |= {"regression": None, "params": model["params"] | {"regression_start": "auto"}}
     return model
 
 
@@ -80,6 +88,7 @@ def load(classifier: Any, path: str | os.PathLike[str]) -> Any:
     schema = Schema(**model["schema"] | {"categories": dict(model["schema"]["categories"])})
     classifier._restore(model["booster"], model["start"])
     classifier.start_ = model["start"]
+    classifier.regression_ = None if model["regression"] is None else TermModel.from_json(model["regression"])
     classifier.set_params(**model["params"] | {"rule": model["params"]["rule"] or rule})
     classifier._remember(rule, schema, np.array(model["classes"], dtype=model["classes_dtype"]))
     return classifier

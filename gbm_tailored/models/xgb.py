@@ -28,6 +28,13 @@ def xgboost_margins(booster: Any, values: Any, schema: Schema, threads: int, bas
     )
 
 
+def ends_flat(booster: Any) -> bool:
+    """Say whether the last round's trees have no split."""
+    if '"gblinear"' in booster.save_config():
+        return False
+    return all(tree.count("leaf=") == 1 for tree in booster[booster.num_boosted_rounds() - 1 :].get_dump())
+
+
 class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
@@ -44,10 +51,14 @@ class TailoredXGBClassifier(BoostedClassifier):
             whole = data.parent
             cuts = None if whole is None else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.values))
             matrix = binned(data.values, t, weight=w, ref=cuts)
+        if job.regression is not None:
+            matrix.set_base_margin(job.starts(data.values))
         objective = XGBoostObjective(job.rule)
         booster = xgboost.Booster(params, [matrix])  # xgboost.train would drop the margins that it has cached
         for step in range(job.rounds):
             booster.update(matrix, step, objective)
+            if job.until_flat and ends_flat(booster):
+                break
         margins = booster.predict(matrix, output_margin=True).astype(float)
         objective.stamp(booster)
         return booster.copy(), margins
@@ -55,7 +66,7 @@ class TailoredXGBClassifier(BoostedClassifier):
     def _set_start(self, start: float) -> None:
         self.booster_.set_param("base_score", start)
 
-    def _margins(self, data: Covariates) -> np.ndarray:
+    def _booster_margins(self, data: Covariates) -> np.ndarray:
         return xgboost_margins(self.booster_, data.values, data.schema, thread_count(self.n_jobs, data.values.size))
 
     def _gains(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The plugin: a custom objective for each booster, and its default settings."""
 
 from .._moved import forward
-from .base import RawMarginWarning
+from ..support.alerts import RawMarginWarning
 from .lgbm import LightGBMObjective
 from .xgb import XGBoostObjective
 

@@ -11,12 +11,9 @@ from numpy.typing import ArrayLike
 
 from ..inputs.arms import count_arms
 from ..rules import Rule, get_rule
+from ..support.alerts import RawMarginWarning
 from .metrics import unpack
-from .settings import Recipe, make_recipe
-
-
-class RawMarginWarning(UserWarning):
-    """A booster's stock prediction methods do not know the rule's link."""
+from .settings import Recipe, default_rounds, make_recipe
 
 
 class Objective:
@@ -47,12 +44,16 @@ class Objective:
         return float(self.rule.link(count_arms(t, sample_weight).rate))
 
     def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        """Return booster parameters for the 0/1 treatment `t`, meant for 150 to 300 rounds.
+        """Return booster parameters for the 0/1 treatment `t`, meant for the number of `rounds`.
 
         Stock penalties assume log-loss, whose Hessian is 12 to 20,000 times larger than that of "mse". These
         are scaled to the Hessian at the base rate. `t` and `sample_weight` may be Dask collections.
         """
         return self._params(make_recipe(self.rule, count_arms(t, sample_weight)))
+
+    def rounds(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> int:
+        """Return the number of boosting rounds that goes with `params`."""
+        return default_rounds(count_arms(t, sample_weight))
 
     def predict(self, booster: Any, X: Any, **predict_args: Any) -> np.ndarray:
         """Return propensity scores from a booster, or from a fitted stock scikit-learn wrapper.

@@ -26,7 +26,7 @@ class LightGBMObjective(Objective):
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(1000, 3)); t = rng.binomial(1, 1 / (1 + np.exp(1 - X[:, 0])))
     >>> objective = gt.LightGBMObjective(rule="mse")
-    >>> booster = lightgbm.train(objective.params(t), lightgbm.Dataset(X, t), 150)
+    >>> booster = lightgbm.train(objective.params(t), lightgbm.Dataset(X, t), objective.rounds(t))
     >>> bool(abs(objective.predict(booster, X).mean() - t.mean()) < 0.02)
     True
     """
@@ -44,6 +44,8 @@ class LightGBMObjective(Objective):
             "max_depth": recipe.depth,
             "num_leaves": 31,
             "learning_rate": recipe.learning_rate,
+            "reg_alpha": recipe.l1,
+            "min_split_gain": recipe.min_gain,
             "reg_lambda": recipe.l2,
             "cat_l2": recipe.l2 / 2,
             "min_child_weight": recipe.min_hessian,

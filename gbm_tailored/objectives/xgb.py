@@ -29,7 +29,7 @@ class XGBoostObjective(Objective):
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(1000, 3)); t = rng.binomial(1, 1 / (1 + np.exp(1 - X[:, 0])))
     >>> objective = gt.XGBoostObjective(rule="mse")
-    >>> booster = xgboost.train(objective.params(t), xgboost.DMatrix(X, t), 150, obj=objective)
+    >>> booster = xgboost.train(objective.params(t), xgboost.DMatrix(X, t), objective.rounds(t), obj=objective)
     >>> bool(abs(objective.predict(booster, X).mean() - t.mean()) < 0.01)
     True
     """
@@ -44,6 +44,8 @@ class XGBoostObjective(Objective):
             "base_score": recipe.start,
             "max_depth": recipe.depth,
             "learning_rate": recipe.learning_rate,
+            "reg_alpha": recipe.l1,
+            "gamma": recipe.min_gain,
             "reg_lambda": recipe.l2,
             "min_child_weight": recipe.min_hessian,
             "max_delta_step": recipe.max_step,

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -8,7 +9,6 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import gbm_tailored as gt
 from gbm_tailored.inputs import covariates
-from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
 from gbm_tailored.study.blocks import Blocks
 from gbm_tailored.study.records import Study
 

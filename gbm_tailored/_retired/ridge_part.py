@@ -1,4 +1,4 @@
-"""The ridge part of the default outcome model. It is computed from sums, and so serves the Dask path too."""
+"""A ridge regression from sums, and the settings of the trees that went with it. `models.terms` has its job."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri, expit, logit
 
 from ..inputs.covariates import Covariates, dense, row_blocks
+from ..models.lgbm import LIGHTGBM_BASICS
 from ..study.blocks import Blocks
 from ..study.column_sums import ColumnSums, column_sums, ratio
 from ..study.records import Study
@@ -19,6 +20,21 @@ MAX_LINEAR_COLUMNS = 2000
 PRODUCTS_FROM_ROWS = 10_000
 #: At most so many products are added, and only to tables of at most so many columns.
 MAX_PRODUCTS, MAX_SCREENED_COLUMNS = 20, 300
+PATIENCE = 15
+TREE_PARAMS = LIGHTGBM_BASICS | {
+    "max_depth": 4,
+    "num_leaves": 16,
+    "min_child_samples": 10,
+    "reg_lambda": 10.0,
+    "max_bin": 63,
+    "feature_pre_filter": False,
+    "verbose": -1,
+}
+
+
+def learning_rate(rows: float) -> float:
+    """Large samples bear longer steps, and so need fewer rounds."""
+    return 0.15 * float(np.clip((rows / 10_000) ** 0.3, 1, 2))
 
 
 def _ridge(moments: np.ndarray, rows: float) -> np.ndarray:

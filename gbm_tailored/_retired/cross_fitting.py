@@ -1,4 +1,4 @@
-"""Released helpers that the package no longer calls, written on top of what replaced them."""
+"""Cross-fitting helpers, written on top of `CrossFitter`."""
 
 from __future__ import annotations
 
@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from .cross_fitting.fitting import CrossFitter
-from .cross_fitting.folds import Folds
-from .cross_fitting.memory import MemoryBackend
-from .study.blocks import Blocks
-from .study.records import Design, Study
+from ..cross_fitting.fitting import CrossFitter
+from ..cross_fitting.folds import Folds
+from ..cross_fitting.memory import MemoryBackend
+from ..study.blocks import Blocks
+from ..study.records import Design, Study
 
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
 Tick = Callable[[], Any]
 
 
 def cross_fit_scores(model: Any, X: Any, table: Design, folds: Pairs, seed: int, tick: Tick) -> np.ndarray:
-    fitter = CrossFitter(MemoryBackend(X), Blocks(Folds.from_pairs(folds)), seed, tick)
+    fitter = CrossFitter(MemoryBackend(X, table.X.schema), Blocks(Folds.from_pairs(folds)), seed, tick)
     return fitter.scores(Blocks(table), model).predictions.only()
 
 
 def cross_fit_outcomes(model: Any, X: Any, table: Study, folds: Pairs, seed: int, tick: Tick) -> np.ndarray:
-    fitter = CrossFitter(MemoryBackend(X), Blocks(Folds.from_pairs(folds)), seed, tick)
+    fitter = CrossFitter(MemoryBackend(X, table.X.schema), Blocks(Folds.from_pairs(folds)), seed, tick)
     return fitter.outcomes(Blocks(table), model).predictions.only()
 
 
 def cross_fit_default_outcomes(rows: Study, folds: Pairs, n_jobs: int | None, tick: Tick) -> np.ndarray:
-    fitter = CrossFitter(MemoryBackend(None, n_jobs), Blocks(Folds.from_pairs(folds)), 0, tick)
+    fitter = CrossFitter(MemoryBackend(None, rows.X.schema, n_jobs), Blocks(Folds.from_pairs(folds)), 0, tick)
     return fitter.outcomes(Blocks(rows), None).predictions.only()

@@ -1,0 +1,246 @@
+"""Fit a term model, by turns of a search for terms and a Newton step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit, logit
+
+from .factors import BOUND, Basis, standardised
+from .model import Combination, Factor, LevelEffects, Term, TermModel, TermValues, WeakSlopes
+from .search import Residuals, ShapeSearch, product, propose_products
+from .selection import Equations, solve_with_ridge, stepwise
+from .small_effects import ColumnScreen, fit_level_effects
+
+#: A categorical with more levels gets shrunken effects, and no term for each level.
+_MOST_LEVELS = 40
+#: Searches end sooner if one keeps no new term.
+_MOST_SEARCHES = 7
+_MOST_TERMS = 150
+_MOST_NEWTON_STEPS = 12
+#: The prior precision of a kept term: it only keeps the coefficient finite where the term separates the labels.
+_WEAK_PENALTY = 0.1
+
+
+def most_columns(rows: int) -> int:
+    """Return the number of columns that get terms of their own. The cost grows with its square."""
+    return int(np.clip(rows // 50, 300, 1000))
+
+
+@dataclass(frozen=True)
+class Taste:
+    """How boldly to fit.
+
+    `surcharge` is added to the chi-square that chance would give the best of all candidates. `ease` multiplies the
+    ridge penalty. `reach` is the number of standard deviations over which a plain slope runs.
+    """
+
+    surcharge: float
+    ease: float
+    reach: float = BOUND
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A label that is 0/1 if `binary`, and otherwise standardised. With `by_arm`, the last column is the treatment."""
+
+    matrix: Any
+    levels: dict[int, int]
+    label: np.ndarray
+    w: np.ndarray
+    binary: bool
+    groups: np.ndarray | None = None
+    by_arm: bool = False
+
+    def loss(self, margins: np.ndarray) -> float:
+        if self.binary:
+            return float(self.w @ (np.logaddexp(0, margins) - self.label * margins))
+        return float(self.w @ (self.label - margins) ** 2) / 2
+
+    def residuals(self, margins: np.ndarray, degrees_of_freedom: float) -> Residuals:
+        if self.binary:
+            p = expit(margins)
+            curvature, squares = self.w * np.maximum(p * (1 - p), 1e-6), self.w * (self.label - p) ** 2 + 1e-12
+            return Residuals(self.w * (self.label - p), curvature, float(self.w @ squares / squares.sum()))
+        gradient, rows = self.w * (self.label - margins), len(self.w)
+        dispersion = gradient @ gradient / self.w.sum() * rows / max(rows - degrees_of_freedom, 1)
+        return Residuals(gradient, self.w, max(float(dispersion), 1e-5))  # Below that lies float32's rounding.
+
+
+def _equations(design: np.ndarray, residuals: Residuals, margins: np.ndarray, weak: float) -> Equations:
+    """Return the equations of a Newton step from `margins`."""
+    weighted = design * np.sqrt(residuals.curvature).astype(design.dtype)
+    gram = (weighted @ weighted.T).astype(float) + weak * np.eye(len(design))
+    working = residuals.curvature * margins + residuals.gradient
+    return Equations(gram, (design @ working.astype(design.dtype)).astype(float))
+
+
+@dataclass
+class _Fit:
+    """The state of one fit. `margins` hold the core's part and the small effects."""
+
+    problem: Regression
+    taste: Taste
+    values: TermValues
+    margins: np.ndarray
+    basis: Basis = field(default_factory=Basis)
+    forced: list[Term] = field(default_factory=lambda: [()])
+    kept: list[Term] = field(default_factory=list)
+    core: Combination = field(default_factory=lambda: Combination([], []))
+    degrees_of_freedom: float = 1.0
+    screen: ColumnScreen | None = None
+    large_categoricals: list[int] = field(default_factory=list)
+    small_effects: dict[int | None, LevelEffects | WeakSlopes] = field(default_factory=dict)
+
+    def residuals(self) -> Residuals:
+        return self.problem.residuals(self.margins, self.degrees_of_freedom)
+
+    def choose_columns(self) -> None:
+        problem, values = self.problem, self.values
+        width, room = values.width - problem.by_arm, most_columns(values.rows)
+        numeric = [j for j in range(width) if j not in problem.levels]
+        if len(numeric) > room:
+            self.screen = ColumnScreen(problem.matrix, numeric)
+            numeric = self.screen.strongest(self.residuals(), room)
+        for j in numeric:
+            self.basis.add_numeric(j, values.column(j), self.taste.reach)
+        for j in sorted(problem.levels, key=problem.levels.__getitem__):
+            if problem.levels[j] <= min(_MOST_LEVELS, room):
+                self.basis.add_categorical(j, values.column(j))
+                room -= problem.levels[j]
+            else:
+                self.large_categoricals.append(j)
+        if problem.by_arm and (treatment := standardised(Factor(width, "step"), values.column(width))):
+            self.forced.append((treatment,))
+
+    def _prices(self, terms: list[Term], design: np.ndarray, residuals: Residuals, gram: np.ndarray) -> np.ndarray:
+        """A term must beat the best of the candidates of its kind under pure noise, by its own robust variance."""
+        scores = design * residuals.gradient.astype(design.dtype)
+        if self.problem.groups is not None:
+            _, cluster = np.unique(self.problem.groups, return_inverse=True)
+            scores = scores @ sparse.csr_matrix((np.ones(len(cluster)), (np.arange(len(cluster)), cluster)))
+        dispersion = np.maximum(np.einsum("ij,ij->i", scores, scores) / gram.diagonal(), residuals.dispersion)
+        count, linear = max(self.values.width, len(self.basis.linear), 3), set(self.basis.linear)
+        rivals = [count if len(term) == 1 and term[0] in linear else count * (count / 2 + 20) for term in terms]
+        prices = (2 * np.log(rivals) + self.taste.surcharge) * dispersion
+        return np.where([term in self.forced for term in terms], 0, prices)
+
+    def step(self, proposals: list[Term] | None) -> bool:
+        """Take a Newton step, after choosing among `proposals` unless they are None. Say if the fit has settled."""
+        linear: list[Term] = [(factor,) for factor in self.basis.linear]
+        terms = list(dict.fromkeys([*self.forced, *linear, *self.kept, *(proposals or [])]))
+        design, residuals = self.values.stack(terms), self.residuals()
+        offset = sum((effects(self.problem.matrix) for effects in self.small_effects.values()), np.zeros(1))
+        equations = _equations(design, residuals, self.margins - offset, _WEAK_PENALTY * residuals.dispersion)
+
+        def among(chosen: list[Term]) -> np.ndarray:
+            members = set(chosen)
+            return np.array([term in members for term in terms])
+
+        free = among(self.forced + self.kept)
+        if proposals is not None:
+            prices = self._prices(terms, design, residuals, equations.gram)
+            free = stepwise(equations, prices, free, min(_MOST_TERMS, 2 + self.values.rows // 10))
+            self.kept = [term for term, keep in zip(terms, free, strict=True) if keep and term not in self.forced]
+        # Screened columns were picked for their luck, which a ridge would take for signal.
+        shrunk = among(linear if self.screen is None else []) & ~free
+        solution = solve_with_ridge(equations, free, shrunk, residuals.dispersion, self.taste.ease)
+        used = np.flatnonzero(solution.coefficients)
+        self.core = Combination([terms[k] for k in used], solution.coefficients[used].tolist())
+        self.degrees_of_freedom = solution.degrees_of_freedom
+        self.values.keep_only(self.forced + linear + self.kept)
+
+        change = solution.coefficients.astype(design.dtype) @ design + offset - self.margins
+        whole = self._move(change, allowance=len(terms) * residuals.dispersion)
+        self._refit_small_effects()
+        return whole and residuals.curvature @ change**2 < 2 * residuals.dispersion
+
+    def _move(self, change: np.ndarray, allowance: float) -> bool:
+        """Halve a step that overshoots. Penalties may raise the loss by `allowance`. Say if the step was whole."""
+        if self.problem.binary:
+            limit = self.problem.loss(self.margins) + allowance
+            length = min(1.0, 5 / max(np.abs(change).max(), 1e-9))  # Beyond 5 logits the curvature has changed.
+            while self.problem.loss(self.margins + length * change) > limit:
+                length /= 2
+            self.margins = self.margins + length * change
+            return length == 1
+        self.margins = self.margins + change
+        return True
+
+    def _refit_small_effects(self) -> None:
+        matrix = self.problem.matrix
+        for key in [*self.large_categoricals, *([None] if self.screen else [])]:
+            residuals = self.residuals()
+            old = self.small_effects[key](matrix) if key in self.small_effects else 0.0
+            partial = replace(residuals, gradient=residuals.gradient + residuals.curvature * old)
+            if key is not None:
+                self.small_effects[key] = fit_level_effects(matrix, key, self.problem.levels[key], partial)
+            elif self.screen is not None:
+                self.small_effects[key] = self.screen.fit_slopes(partial)
+            self.margins = self.margins + self.small_effects[key](matrix) - old
+
+    def _covariate_part(self) -> Combination:
+        arm = {factor for term in self.forced for factor in term}
+        used = [k for k, term in enumerate(self.core.terms) if term and arm.isdisjoint(term)]
+        return Combination([self.core.terms[k] for k in used], [self.core.coefficients[k] for k in used])
+
+    def add_index(self, shapes: ShapeSearch) -> None:
+        """Let the search bend the present prediction as a whole, as a link function would."""
+        index, column = self._covariate_part(), self.values.width + len(self.values.indexes)
+        if len({factor.column for term in index.terms for factor in term}) > 1:
+            self.values.indexes.append(index)
+            x = self.values.column(column)
+            if factor := standardised(Factor(column, "ramp", float(x.min()), float(x.max())), x):
+                shapes.add(factor)
+
+    def correct_each_arm(self) -> None:
+        """Give each arm its own ridge correction of the shared slopes, so that a small arm borrows from a large one."""
+        column, arm_factors = self.values.width - 1, {factor for term in self.forced for factor in term}
+        own = [term for term in self.kept if arm_factors.isdisjoint(term)]
+        linear: list[Term] = [] if self.screen else [(factor,) for factor in self.basis.linear]
+        terms = list(dict.fromkeys([(), *linear, *own]))
+        design, all_rows = self.values.stack(terms), self.residuals()
+        constant = np.arange(len(terms)) == 0
+        for arm in (0, 1):
+            rows = self.values.column(column) == arm
+            gradient, curvature = all_rows.gradient[rows], all_rows.curvature[rows]
+            dispersion = max(all_rows.dispersion, gradient @ gradient / curvature.sum())
+            residuals = Residuals(gradient, curvature, dispersion)
+            equations = _equations(design[:, rows], residuals, np.zeros(1), _WEAK_PENALTY * dispersion)
+            coefficients = solve_with_ridge(equations, constant, ~constant, dispersion).coefficients
+            for k in np.flatnonzero(coefficients):
+                self.core.terms.append(product(terms[k], Factor(column, "level", arm)))
+                self.core.coefficients.append(float(coefficients[k]))
+
+
+def fit_terms(problem: Regression, taste: Taste, low: float, high: float) -> tuple[TermModel, np.ndarray]:
+    """Return the model, and the rows' margins before any arm's own correction. Weights are positive and average 1."""
+    mean = np.average(problem.label, weights=problem.w)
+    constant = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if problem.binary else mean
+    values = TermValues(problem.matrix, [], np.float32)
+    fit = _Fit(problem, taste, values, np.full(values.rows, constant))
+    fit.choose_columns()
+    fit.step([])
+    fit.step([])
+
+    shapes = ShapeSearch(values, fit.basis.curved)
+    for search in range(_MOST_SEARCHES):
+        if search in (0, 2):
+            fit.add_index(shapes)
+        before, residuals = set(fit.kept), fit.residuals()
+        proposals = shapes.propose(residuals, fit.kept)
+        proposals += propose_products(values, residuals, fit.forced + fit.kept, fit.basis.main)
+        settled = fit.step(proposals)
+        if set(fit.kept) <= before:
+            break
+    for _ in range(_MOST_NEWTON_STEPS):
+        if settled:
+            break
+        settled = fit.step(None)
+    if problem.by_arm:
+        fit.correct_each_arm()
+    model = TermModel(fit.core, low, high, values.indexes, list(fit.small_effects.values()))
+    return model, fit.margins.clip(low, high)

@@ -1,0 +1,168 @@
+"""A fitted term model: a weighted sum of products of factors, plus many small shrunken effects."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from ...inputs.covariates import dense, row_blocks
+from ...study.column_sums import impute
+
+
+@dataclass(frozen=True, order=True)
+class Factor:
+    """A function of one column: ``(shape(x) - slope * x - centre) / scale``, and 0 where x is missing.
+
+    A "ramp" is x held within `low` and `high`, and a "log" is ``log(ramp + shift)``. The other shapes are 0 or 1:
+    "step" for x above `low`, "level" for x equal to it, and "missing".
+    """
+
+    column: int
+    shape: Literal["ramp", "log", "step", "level", "missing"]
+    low: float = 0.0
+    high: float = 0.0
+    shift: float = 0.0
+    slope: float = 0.0
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def raw(self, x: np.ndarray) -> np.ndarray:
+        """Return a new array of the shape's values."""
+        if self.shape == "missing":
+            return np.isnan(x).astype(float)
+        if self.shape == "level":
+            return (x == self.low).astype(float)
+        if self.shape == "step":
+            return (x > self.low).astype(float)
+        held = np.clip(x, self.low, self.high)
+        return np.log(held + self.shift) if self.shape == "log" else held
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        values = self.raw(x)
+        if self.slope:
+            values -= self.slope * x
+        values -= self.centre
+        values *= 1 / self.scale
+        if self.shape in ("ramp", "log") and np.isnan(values.sum()):
+            values[np.isnan(values)] = 0
+        return values
+
+
+#: A product of factors, in sorted order. The empty one is the constant.
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Combination:
+    terms: list[Term]
+    coefficients: list[float]
+
+
+class TermValues:
+    """Evaluates terms on one matrix. The columns beyond its own are the `indexes`, which combine earlier terms."""
+
+    def __init__(self, matrix: Any, indexes: list[Combination], dtype: Any = float) -> None:
+        self.matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix
+        self.indexes, self.dtype = indexes, dtype
+        self.rows, self.width = matrix.shape
+        self._columns: dict[int, np.ndarray] = {}
+        self._factors: dict[Factor, np.ndarray] = {}
+
+    def column(self, j: int) -> np.ndarray:
+        if j not in self._columns:
+            if j >= self.width:
+                self._columns[j] = self.total(self.indexes[j - self.width])
+            else:
+                self._columns[j] = np.ascontiguousarray(dense(self.matrix[:, j : j + 1])[:, 0], dtype=float)
+        return self._columns[j]
+
+    def factor(self, factor: Factor) -> np.ndarray:
+        if factor not in self._factors:
+            self._factors[factor] = factor(self.column(factor.column)).astype(self.dtype, copy=False)
+        return self._factors[factor]
+
+    def term(self, term: Term) -> np.ndarray:
+        values = self.factor(term[0]) if term else np.ones(self.rows, self.dtype)
+        for factor in term[1:]:
+            values = values * self.factor(factor)
+        return values
+
+    def stack(self, terms: list[Term]) -> np.ndarray:
+        """Return the terms' values, shape (terms, rows)."""
+        values = np.empty((len(terms), self.rows), self.dtype)
+        for row, term in zip(values, terms, strict=True):
+            row[:] = self.term(term)
+        return values
+
+    def total(self, combination: Combination) -> np.ndarray:
+        total = np.zeros(self.rows)
+        for term, coefficient in zip(combination.terms, combination.coefficients, strict=True):
+            total += coefficient * self.term(term)
+        return total
+
+    def keep_only(self, terms: list[Term]) -> None:
+        """Free the values of the other factors."""
+        wanted = {factor for term in terms for factor in term}
+        self._factors = {factor: values for factor, values in self._factors.items() if factor in wanted}
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """One number for each level of a categorical column, and a last one for a missing value."""
+
+    column: int
+    effects: list[float]
+
+    def __call__(self, matrix: Any) -> np.ndarray:
+        return np.array(self.effects)[level_codes(matrix, self.column, len(self.effects) - 1)]
+
+
+def level_codes(matrix: Any, column: int, levels: int) -> np.ndarray:
+    return np.nan_to_num(dense(matrix[:, column : column + 1])[:, 0], nan=levels).astype(int)
+
+
+@dataclass(frozen=True)
+class WeakSlopes:
+    """A slope for every column of a wide table. A missing value counts as the column's mean."""
+
+    means: list[float]
+    slopes: list[float]
+
+    def __call__(self, matrix: Any) -> np.ndarray:
+        means, slopes = np.array(self.means), np.array(self.slopes)
+        return impute(matrix, means) @ slopes - means @ slopes
+
+
+@dataclass(frozen=True)
+class TermModel:
+    """Its margins are logits for a 0/1 label, and are held within `low` and `high`."""
+
+    core: Combination
+    low: float
+    high: float
+    indexes: list[Combination] = field(default_factory=list)
+    small_effects: list[LevelEffects | WeakSlopes] = field(default_factory=list)
+
+    def margins(self, matrix: Any) -> np.ndarray:
+        margins = np.empty(matrix.shape[0])
+        for block in row_blocks(len(margins), len(self.core.terms), cells=4_000_000):
+            rows = matrix[block]
+            margins[block] = TermValues(rows, self.indexes).total(self.core)
+            for effects in self.small_effects:
+                margins[block] += effects(rows)
+        return margins.clip(self.low, self.high)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> TermModel:
+        def combination(part: dict[str, Any]) -> Combination:
+            terms = [tuple(Factor(**factor) for factor in term) for term in part["terms"]]
+            return Combination(terms, part["coefficients"])
+
+        small: list[Any] = [LevelEffects(**e) if "column" in e else WeakSlopes(**e) for e in data["small_effects"]]
+        return cls(combination(data["core"]), data["low"], data["high"], list(map(combination, data["indexes"])), small)

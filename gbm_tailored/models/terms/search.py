@@ -1,0 +1,163 @@
+"""Propose terms that correlate with a model's residuals: bends, jumps and products."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...study.column_sums import ratio
+from .factors import bend, sorted_sample, standardised
+from .model import Factor, Term, TermValues
+
+#: A column is scanned for bends and jumps in so many cells of equal width.
+_CELLS = 128
+#: A proposal needs this chi-square. It is below what selection asks, since kept terms hide part of a new one.
+_PROMISING = 9.0
+#: So many products, and so many shapes, go on to selection in each stage.
+_SHORTLIST = 40
+#: A column that bends is offered knots at these quantiles, beside its best one.
+_KNOTS = np.array([0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97])
+_MOST_FACTORS = 4
+#: All pairs are tried among so many factors; with more, only products with a kept term are.
+_ALL_PAIRS_UP_TO = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Each row's gradient and curvature, with its weight, and the variance of the gradient for a curvature of 1."""
+
+    gradient: np.ndarray
+    curvature: np.ndarray
+    dispersion: float
+
+
+def product(parent: Term, factor: Factor) -> Term:
+    return tuple(sorted((*parent, factor)))
+
+
+def _is_sensible(term: Term) -> bool:
+    """Indicators of one column multiply to nothing new."""
+    indicators = [factor.column for factor in term if factor.shape not in ("ramp", "log")]
+    return len(term) <= _MOST_FACTORS and len(set(indicators)) == len(indicators)
+
+
+def propose_products(values: TermValues, residuals: Residuals, kept: list[Term], main: list[Factor]) -> list[Term]:
+    factors = list(dict.fromkeys([*main, *(factor for term in kept for factor in term)]))
+    singles: list[Term] = [(factor,) for factor in factors]
+    parents = list(dict.fromkeys([*(singles if len(main) <= _ALL_PAIRS_UP_TO else []), *filter(None, kept)]))
+    left, right = values.stack(parents), values.stack(singles)
+    left *= residuals.gradient.astype(values.dtype)
+    total = (left @ right.T).astype(float)
+    variance = np.square(left, out=left) @ np.square(right, out=right).T
+    chi_square = ratio(total**2, variance)
+
+    proposals: dict[Term, None] = {}
+    promising = np.argwhere(chi_square > _PROMISING)
+    for i, j in promising[np.argsort(-chi_square[tuple(promising.T)], kind="stable")]:
+        term = product(parents[i], factors[j])
+        if _is_sensible(term) and term not in kept:
+            proposals[term] = None
+        if len(proposals) == _SHORTLIST:
+            break
+    return list(proposals)
+
+
+@dataclass(frozen=True)
+class _Scan:
+    """The best place for a jump and for a bend, in the column of `factor`, within the product with `parent`."""
+
+    parent: Term
+    factor: Factor
+    jump_cell: int
+    bend_cell: int
+    chi_square: float
+
+
+class ShapeSearch:
+    """Looks for bends and jumps along the columns of the `curved` factors."""
+
+    def __init__(self, values: TermValues, curved: list[Factor]) -> None:
+        self.values = values
+        self._curved: dict[int, Factor] = {}
+        self._cells: dict[int, np.ndarray] = {}
+        for factor in curved:
+            self.add(factor)
+
+    def add(self, factor: Factor) -> None:
+        position = self.values.factor(factor)
+        low, high = position.min(), position.max()
+        self._curved[factor.column] = factor
+        self._cells[factor.column] = ((position - low) * ((_CELLS - 0.01) / (high - low))).astype(np.uint8)
+
+    def _scan(self, parent: Term, column: int, gradient: np.ndarray, curvature: np.ndarray, dispersion: float) -> _Scan:
+        cells = self._cells[column].astype(np.intp)
+        g, h = np.bincount(cells, gradient, _CELLS), np.bincount(cells, curvature, _CELLS)
+        place = np.arange(_CELLS) - ratio(h @ np.arange(_CELLS), h.sum())
+        g = g - h * (ratio(g.sum(), h.sum()) + place * ratio(g @ place, h @ place**2))  # What a line leaves.
+
+        def above(sums: np.ndarray) -> np.ndarray:
+            return sums.sum() - sums.cumsum()
+
+        def chi_square(total: np.ndarray, square: np.ndarray, mean: np.ndarray, trend: np.ndarray) -> np.ndarray:
+            beyond_a_line = square - ratio(mean**2, h.sum()) - ratio(trend**2, h @ place**2)
+            return ratio(total**2, dispersion * beyond_a_line * (beyond_a_line > 1e-6 * square + 1e-9 * h.sum()))
+
+        h0, h1, h2 = above(h), above(h * place), above(h * place**2)
+        jumps = chi_square(above(g), h0, h0, h1)
+        hinge_total, hinge_square = above(g * place) - place * above(g), h2 - 2 * place * h1 + place**2 * h0
+        bends = chi_square(hinge_total, hinge_square, h1 - place * h0, h2 - place * h1)
+        best = float(max(jumps.max(), bends.max()))
+        return _Scan(parent, self._curved[column], int(jumps.argmax()), int(bends.argmax()), best)
+
+    def _exact_jump(self, scan: _Scan, residuals: Residuals) -> float | None:
+        """Return the cut, among the rows next to the best cell's edge, that best divides the residuals."""
+        column = scan.factor.column
+        cells, x = self._cells[column].astype(np.int16), self.values.column(column)
+        near = np.flatnonzero((np.abs(cells - scan.jump_cell - 0.5) < 3) & ~np.isnan(x))
+        near = near[np.argsort(x[near], kind="stable")]
+        if not near.size:
+            return None
+        parent = self.values.term(scan.parent)[near]
+        g, h = residuals.gradient[near] * parent, residuals.curvature[near] * parent**2
+        left_g, left_h = g.cumsum()[:-1], h.cumsum()[:-1]
+        gain = ratio(left_g**2, left_h) + ratio((g.sum() - left_g) ** 2, h.sum() - left_h)
+        cuts = np.flatnonzero(np.diff(x[near]) > 0)
+        if not cuts.size:
+            return float(x[near[-1]])
+        best = cuts[gain[cuts].argmax()]
+        return float(x[near[best]] + x[near[best + 1]]) / 2
+
+    def _shapes(self, scan: _Scan, residuals: Residuals) -> list[Factor]:
+        main, x = scan.factor, self.values.column(scan.factor.column)
+        sample = sorted_sample(x)
+        up_to_bend = x[self._cells[main.column] <= scan.bend_cell]
+        knots = [float(np.fmax.reduce(up_to_bend)), *sample[(_KNOTS * len(sample)).astype(int)].tolist()]
+        # Each ramp covers the shorter side of its knot, and so overlaps the plain slope least.
+        middle = sample[len(sample) // 2]
+        inner = [knot for knot in dict.fromkeys(knots) if main.low < knot < main.high]
+        ramps = [replace(main, low=knot) if knot >= middle else replace(main, high=knot) for knot in inner]
+        if main.column >= self.values.width:
+            return [factor for ramp in ramps if (factor := bend(ramp, x))]
+        cut = self._exact_jump(scan, residuals)
+        steps = [] if cut is None else [Factor(main.column, "step", cut)]
+        return [factor for shape in (*steps, *ramps) if (factor := standardised(shape, x))]
+
+    def propose(self, residuals: Residuals, kept: list[Term]) -> list[Term]:
+        """Scan every column alone, and each column of a kept product within the rest of that product."""
+        columns_under: dict[Term, list[int]] = {(): list(self._curved)}
+        for term in kept:
+            for k, factor in enumerate(term):
+                if len(term) > 1 and factor.column in self._curved:
+                    columns_under.setdefault(term[:k] + term[k + 1 :], []).append(factor.column)
+        scans = []
+        for parent, columns in columns_under.items():
+            weight = self.values.term(parent)
+            gradient, curvature = residuals.gradient * weight, residuals.curvature * weight**2
+            scans += [self._scan(parent, j, gradient, curvature, residuals.dispersion) for j in dict.fromkeys(columns)]
+
+        proposals: list[Term] = []
+        for scan in sorted(scans, key=lambda scan: -scan.chi_square):
+            if scan.chi_square > _PROMISING and len(proposals) < _SHORTLIST:
+                proposals += [product(scan.parent, factor) for factor in self._shapes(scan, residuals)]
+        return list(filter(_is_sensible, proposals))
