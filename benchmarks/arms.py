@@ -22,8 +22,8 @@ import gbm_tailored as gt
 from gbm_tailored.cross_fitting.fitting import CrossFitter
 from gbm_tailored.cross_fitting.memory import MemoryBackend
 from gbm_tailored.diagnostics.overlap import POOR_OVERLAP_SHARE
-from gbm_tailored.effect.analysis import analyse_split
 from gbm_tailored.effect.options import Options
+from gbm_tailored.effect.split import analyse_split
 from gbm_tailored.inputs.covariates import learn
 from gbm_tailored.study.blocks import Blocks
 from gbm_tailored.study.records import FittedStudy, Study

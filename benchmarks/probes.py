@@ -17,9 +17,9 @@ TREES: dict[str, dict[str, Any]] = {
 NATIVE = {"xgboost": "binary:logistic", "lightgbm": "binary"}
 
 
-def make_data(rows: int, dtype: str = "float32") -> tuple[np.ndarray, np.ndarray]:
+def make_data(rows: int, dtype: str = "float32", columns: int = 100) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, 100), dtype=np.dtype(dtype))
+    X = rng.standard_normal((rows, columns), dtype=np.dtype(dtype))
     logit = X[:, :20] @ np.linspace(0.5, 0.05, 20, dtype=np.float32) + 0.5 * X[:, 0] * X[:, 1]
     return X, (rng.random(rows) < 1 / (1 + np.exp(-logit))).astype(np.float32)
 

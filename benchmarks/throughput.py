@@ -73,6 +73,45 @@ def time_training(library: str, rows: int, rounds: int, repeat: int) -> Records:
     ]
 
 
+def time_small(library: str, rows: int, columns: int, turns: int) -> Records:
+    """Time whole calls of ``train`` with the default settings. A replay of our derivatives grows the same trees."""
+    X, t = probes.make_data(rows, columns=columns)
+    dataset, ours = probes.make_dataset(library, X, t), probes.make_objective(library)
+    params, rounds, recorded = ours.params(t), ours.rounds(t), []
+    params |= {"gamma": 0, "max_depth": 3} if library == "xgboost" else {"max_depth": 3, "force_row_wise": True}
+
+    def record(z: np.ndarray, data: Any) -> Any:
+        recorded.append(ours(z, data))
+        return recorded[-1]
+
+    def train(callback: Any) -> Any:
+        if library == "xgboost":
+            return xgboost.train(params, dataset, rounds, obj=callback)
+        return lightgbm.train(params | {"objective": callback}, dataset, rounds)
+
+    def replay() -> Any:
+        take = iter(recorded).__next__
+        return train(lambda z, data: take())
+
+    def native() -> Any:
+        shape = {key: params[key] for key in ("max_depth", "verbose", "force_row_wise") if key in params}
+        module = xgboost if library == "xgboost" else lightgbm
+        return module.train(shape | {"objective": probes.NATIVE[library], "learning_rate": 0.1}, dataset, rounds)
+
+    train(record)
+    calls = {"ours": partial(train, ours), "replay": replay, "native log-loss": native}
+    seconds = {name: np.array(times) for name, times in take_turns(calls, turns).items()}
+    ratios = {f"ours / {name}": np.median(seconds["ours"] / seconds[name]) for name in ("replay", "native log-loss")}
+    return [
+        {
+            "ms": 1e3 * np.median(seconds["ours"]),
+            **ratios,
+            "leaves": _leaves(train(ours)),
+            "native leaves": _leaves(native()),
+        }
+    ]
+
+
 def time_callbacks(library: str, rows: int) -> Records:
     """Time whole callbacks on the same input: margins for scores between 0.01 and 0.99."""
     rng = np.random.default_rng(0)
@@ -115,17 +154,21 @@ def measure_process(library: str, rows: int) -> Records:
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--rows", type=int, help="default 1,000,000, or 20,000 with --quick")
+    parser.add_argument("--rows", type=int, help="default 500,000, or 20,000 with --quick")
     parser.add_argument("--rounds", type=int, help="default 50, or 5 with --quick")
     parser.add_argument("--repeats", type=int, help="default 3, or 1 with --quick")
     options = parser.parse_args()
-    rows = options.rows or (20_000 if options.quick else 1_000_000)
+    rows = options.rows or (20_000 if options.quick else 500_000)
     rounds, repeats = options.rounds or (5 if options.quick else 50), options.repeats or (1 if options.quick else 3)
 
     # A child's peak memory starts at its parent's size, so these come before any large array.
     jobs: list[dict[str, Any]] = [{"library": library, "rows": rows} for library in LIBRARIES]
     whole = run_jobs(measure_process, jobs, options.out / "throughput_process.jsonl")
     show("Peak memory of a training process, and the first callback of a new one", whole.set_index("library"))
+
+    jobs = [{"library": name, "rows": 5000, "columns": 20, "turns": 1 if options.quick else 101} for name in LIBRARIES]
+    small = run_jobs(time_small, jobs, options.out / "throughput_small.jsonl")
+    show("Training on a small table, depth 3; medians of the turns' ratios", small.set_index("library"))
 
     jobs = [{"library": library, "rows": size} for library in LIBRARIES for size in (rows, 10 * rows)]
     callbacks = run_jobs(time_callbacks, jobs, options.out / "throughput_callbacks.jsonl")

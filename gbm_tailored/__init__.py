@@ -11,18 +11,24 @@ from .rules import Rule, get_rule, make_rule
 from .support.alerts import (
     BalanceWarning,
     BiasWarning,
+    CalibrationWarning,
+    DataWarning,
+    LeakageWarning,
     OverlapWarning,
     RawMarginWarning,
+    SettingWarning,
     SmallSampleWarning,
     TailoredWarning,
 )
 
 if TYPE_CHECKING:
     from .diagnostics import diagnose
+    from .effect.arms import compare_arms
+    from .effect.arrays import aipw, hajek, ipw
     from .effect.local import estimate_effect
     from .effect.result import EffectResult
     from .effect.scores import balance_scores, cross_fit_propensity
-    from .estimators import Estimate, aipw, hajek, ipw
+    from .estimators.intervals import Estimate
     from .models.base import rule_scorer
     from .models.lgbm import TailoredLGBMClassifier
     from .models.linear import TailoredLogisticRegression
@@ -36,12 +42,16 @@ sys.meta_path.append(OldPaths())
 __all__ = [
     "BalanceWarning",
     "BiasWarning",
+    "CalibrationWarning",
+    "DataWarning",
     "EffectResult",
     "Estimate",
+    "LeakageWarning",
     "LightGBMObjective",
     "OverlapWarning",
     "RawMarginWarning",
     "Rule",
+    "SettingWarning",
     "SmallSampleWarning",
     "TailoredLGBMClassifier",
     "TailoredLogisticRegression",
@@ -51,6 +61,7 @@ __all__ = [
     "XGBoostObjective",
     "aipw",
     "balance_scores",
+    "compare_arms",
     "cross_fit_propensity",
     "diagnose",
     "estimate_effect",
@@ -66,7 +77,9 @@ _HOMES = {
     **dict.fromkeys(("balance_scores", "cross_fit_propensity"), "effect.scores"),
     "diagnose": "diagnostics",
     "estimate_effect": "effect.local",
-    **dict.fromkeys(("Estimate", "aipw", "hajek", "ipw"), "estimators"),
+    **dict.fromkeys(("aipw", "hajek", "ipw"), "effect.arrays"),
+    "Estimate": "estimators.intervals",
+    "compare_arms": "effect.arms",
     "rule_scorer": "models.base",
     "TailoredLGBMClassifier": "models.lgbm",
     "TailoredXGBClassifier": "models.xgb",

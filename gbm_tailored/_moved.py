@@ -33,9 +33,10 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "effect": {"effect.local": "estimate_effect"},
     "estimators": {
-        "estimators.arrays": "checked_sample",
+        "effect.arrays": "aipw hajek ipw",
+        "study.arrays": "checked_sample",
         "estimators.formulas": "estimate",
-        "estimators.intervals": "METHODS estimate_table pool",
+        "estimators.intervals": "METHODS Estimate estimate_table pool",
     },
     "models.canonical": {"models.merged_rows": "canonical_rows"},
     "models.outcome": {
@@ -44,7 +45,7 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "models.outcome_linear": {
         "_retired.ridge_part": "MAX_LINEAR_COLUMNS MAX_PRODUCTS MAX_SCREENED_COLUMNS PRODUCTS_FROM_ROWS "
-"LinearPart OutcomeScale Products"
+        "LinearPart OutcomeScale Products"
     },
     "objectives": {"objectives.metrics": "_Metric=Metric"},
     "plots": {"report.plots": "balance estimates overlap"},

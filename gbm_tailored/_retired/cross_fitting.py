@@ -18,15 +18,15 @@ Tick = Callable[[], Any]
 
 
 def cross_fit_scores(model: Any, X: Any, table: Design, folds: Pairs, seed: int, tick: Tick) -> np.ndarray:
-    fitter = CrossFitter(MemoryBackend(X, table.X.schema), Blocks(Folds.from_pairs(folds)), seed, tick)
+    fitter = CrossFitter(MemoryBackend.of(X, table.X), Blocks(Folds.from_pairs(folds)), seed, tick)
     return fitter.scores(Blocks(table), model).predictions.only()
 
 
 def cross_fit_outcomes(model: Any, X: Any, table: Study, folds: Pairs, seed: int, tick: Tick) -> np.ndarray:
-    fitter = CrossFitter(MemoryBackend(X, table.X.schema), Blocks(Folds.from_pairs(folds)), seed, tick)
+    fitter = CrossFitter(MemoryBackend.of(X, table.X), Blocks(Folds.from_pairs(folds)), seed, tick)
     return fitter.outcomes(Blocks(table), model).predictions.only()
 
 
 def cross_fit_default_outcomes(rows: Study, folds: Pairs, n_jobs: int | None, tick: Tick) -> np.ndarray:
-    fitter = CrossFitter(MemoryBackend(None, rows.X.schema, n_jobs), Blocks(Folds.from_pairs(folds)), 0, tick)
+    fitter = CrossFitter(MemoryBackend.of(None, rows.X, n_jobs), Blocks(Folds.from_pairs(folds)), 0, tick)
     return fitter.outcomes(Blocks(rows), None).predictions.only()

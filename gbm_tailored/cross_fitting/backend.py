@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .folds import Folds
 
+T = TypeVar("T")
+
 
 class FoldModel(Protocol):
-    def predict(self, data: Covariates) -> np.ndarray:
+    def predict(self, data: Covariates, /) -> np.ndarray:
         """Return predictions whose last axis runs over the rows."""
 
 
@@ -27,7 +29,10 @@ class Backend(Protocol):
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         """Deal the rows into folds, keeping clusters whole."""
 
-    def fit_scores(self, model: Any, training: Blocks[Design], seed: int) -> FoldModel:
+    def for_each_fold(self, fit: Callable[[int], T], count: int, model: Any) -> Iterator[T]:
+        """Yield each fold's fit of `model`, in order. None stands for the default outcome model."""
+
+    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> FoldModel:
         """Fit a copy of a classifier to the treatment."""
 
     def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> FoldModel:

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..models.outcome import OutcomeStart, OutcomeUnits, TreeSettings
+from ..inputs.covariates import Covariates, Schema
+from ..models.outcome import OutcomeStart, OutcomeUnits, TreeSettings, with_treatment
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .backend import Backend, FoldModel
 from .folds import Folds, training_rows
 
 Model = TypeVar("Model", bound=FoldModel)
+
+#: With fewer missing outcomes to train on, the chance of being observed is just each arm's rate.
+_LEAST_MISSING = 5
+
+
+def _no_tick() -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -40,35 +48,62 @@ class CrossFitter:
     backend: Backend
     folds: Blocks[Folds]
     seed: int
-    tick: Callable[[], Any] = lambda: None
+    tick: Callable[[], Any] = _no_tick
 
     @property
     def count(self) -> int:
         return self.folds.each(lambda folds: folds.count)[0]
 
-    def _each_fold(self, fit: Callable[[int], Model]) -> list[Model]:
-        models = []
-        for fold in range(self.count):
-            models.append(fit(fold))
+    def _each_fold(self, fit: Callable[[int], Model], model: Any) -> list[Model]:
+        fitted = []
+        for found in self.backend.for_each_fold(fit, self.count, model):
+            fitted.append(found)
             self.tick()
-        return models
+        return fitted
 
     def predict(self, study: Blocks[Design], models: Sequence[FoldModel], shape: tuple[int, ...]) -> OutOfFold:
         pairs = study.combine(self.folds, lambda rows, folds: (rows, folds))
         return OutOfFold(models, pairs.store(partial(_predict, shape=shape), models))
 
     def scores(self, study: Blocks[Design], model: Any) -> OutOfFold:
-        def fit(fold: int) -> FoldModel:
-            return self.backend.fit_scores(model, training_rows(study, self.folds, fold), self.seed)
+        return self._classify(study, model, self.backend.schema)
 
-        return self.predict(study, self._each_fold(fit), ())
+    def _classify(self, study: Blocks[Design], model: Any, schema: Schema) -> OutOfFold:
+        def fit(fold: int) -> FoldModel:
+            return self.backend.fit_scores(model, training_rows(study, self.folds, fold), schema, self.seed)
+
+        return self.predict(study, self._each_fold(fit, model), ())
+
+    def response_weights(self, study: Blocks[Study], model: Any) -> Blocks[np.ndarray]:
+        """Return 1 over each row's chance of having an outcome, given covariates and treatment; 0 if it has none."""
+        schema = replace(self.backend.schema, width=self.backend.schema.width + 1, names=None)
+
+        def response(rows: Study) -> Design:
+            assert rows.observed is not None
+            X = Covariates(with_treatment(rows.X.values, rows.t), schema)
+            return Design(X=X, t=rows.observed.astype(np.int64), w=rows.w, groups=rows.groups, offset=rows.offset)
+
+        def missing_by_fold(rows: Design, folds: Folds) -> np.ndarray:
+            return np.bincount(folds.held_out_in[(rows.t == 0) & (rows.w > 0)], minlength=folds.count)
+
+        responses = study.map(response)
+        missing = responses.combine(self.folds, missing_by_fold).sum(lambda counts: counts)
+        if missing.sum() - missing.max() < _LEAST_MISSING:
+            rates = study.sum(lambda rows: rows.with_outcome().arm_totals()) / study.sum(Study.arm_totals)
+            chances = study.map(lambda rows: rates[rows.t])
+        else:
+            chances = replace(self, tick=_no_tick)._classify(responses, model, schema).predictions
+        return responses.combine(chances, lambda rows, chance: rows.t / chance)
 
     def outcomes(self, study: Blocks[Study], model: Any) -> OutOfFold:
         """Predict the outcomes without and with treatment, by `model` or, for None, by the default one."""
+        study = study.map(Study.with_outcome)
         if model is not None:
             fit = partial(self.backend.fit_arms, model, study, self.folds, seed=self.seed)
-            return self.predict(study, self._each_fold(fit), (2,))
+            return self.predict(study, self._each_fold(fit, model), (2,))
         units, schema = OutcomeUnits.learn(study), self.backend.schema
-        starts = self._each_fold(lambda fold: OutcomeStart.fit(training_rows(study, self.folds, fold), schema, units))
+        starts = self._each_fold(
+            lambda fold: OutcomeStart.fit(training_rows(study, self.folds, fold), schema, units), None
+        )
         settings = TreeSettings.for_rows(int(study.sum(lambda rows: np.count_nonzero(rows.w))))
         return self.predict(study, self.backend.grow_outcome_trees(study, self.folds, starts, settings), (2,))

@@ -52,14 +52,14 @@ def check_training_arms(weights: Iterable[float], fold: int) -> None:
 
 
 def _split(count: int, t: np.ndarray, groups: np.ndarray | None, seed: int) -> Iterable[Any]:
-    check_arm_sizes(np.bincount(t), count)
+    check_arm_sizes(np.bincount(t)[:2], count)
     if groups is None:
         return StratifiedKFold(count, shuffle=True, random_state=seed).split(t, t)
     clusters = groups.max() + 1
     if clusters < count:
         raise ValueError(f"groups has {clusters} groups, too few for folds={count}")
     # The stratified splitter loops over groups in Python, and among many groups chance balances the arms.
-    rare_arm_clusters = min(len(np.unique(groups[t == arm])) for arm in (0, 1))
+    rare_arm_clusters = min(len(np.unique(groups[t == arm])) for arm in range(t.max() + 1))
     splitter = GroupKFold if rare_arm_clusters > 1000 else StratifiedGroupKFold
     return splitter(count, shuffle=True, random_state=seed).split(t, t, groups)
 
@@ -96,7 +96,7 @@ def make_folds(folds: Any, design: Design, seed: int) -> Folds:
         if np.isin(units[test], units[train], kind="table").any():
             what = "rows" if groups is None else "rows or groups"
             raise ValueError(f"folds: fold {number} has {what} in both its training and its test part")
-        check_training_arms(np.bincount(t[train], w[train], 2), number)
+        check_training_arms(np.bincount(t[train], w[train], 2)[:2], number)
         times_tested += np.bincount(test, minlength=len(t))
         if test.size:
             checked.append((train, test))

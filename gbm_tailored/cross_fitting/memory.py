@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count
+from threadpoolctl import ThreadpoolController
 
-from ..inputs.covariates import Schema
+from ..inputs.covariates import Covariates, Schema
 from ..models import outcome
-from ..models.boosted import thread_count
+from ..models.boosted import BoostedClassifier, thread_count
 from ..models.lgbm import LIGHTGBM_BASICS, lightgbm_subset
 from ..models.outcome import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
+from .backend import T
 from .folds import Folds, make_folds
 from .other_models import ArmModels, RowReader, ScoreModel, fit_arm_models, fit_score_model, outcome_levels
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _usable_cores() -> int:
+    """Heed the limit that a user, or a parent process, has set for the boosters."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(int(limit), 1) if limit.isdigit() else cpu_count()
 
 
 @dataclass(frozen=True)
@@ -27,17 +43,34 @@ class MemoryBackend:
     X: Any
     schema: Schema
     n_jobs: int | None = None
+    cells: int = 0
+
+    @classmethod
+    def of(cls, X: Any, data: Covariates, n_jobs: int | None = None) -> MemoryBackend:
+        return cls(X, data.schema, n_jobs, data.values.size)
 
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         return Blocks(make_folds(folds, study.only(), seed))
 
-    def fit_scores(self, model: Any, training: Blocks[Design], seed: int) -> ScoreModel:
+    def for_each_fold(self, fit: Callable[[int], T], count: int, model: Any) -> Iterator[T]:
+        """Term models are fitted side by side, on one BLAS thread each. Their matrices are too thin to share out."""
+        if model is not None and not (isinstance(model, BoostedClassifier) and model._starts_from_regression(True)):
+            yield from map(fit, range(count))
+            return
+        threads = thread_count(self.n_jobs if model is None else model.n_jobs, self.cells) or _usable_cores()
+        with _blas().limit(limits=1), ThreadPoolExecutor(min(threads, count)) as pool:
+            yield from (pool.map if threads > 1 else map)(fit, range(count))  # type: ignore[operator]
+
+    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> ScoreModel:
         return fit_score_model(model, RowReader.for_model(model, self.X), training.only(), seed)
 
     def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> ArmModels:
         rows, train = study.only(), folds.only().train(fold)
+        train = train[rows.w[train] > 0]
         arms = [rows.take(train[rows.t[train] == arm]) for arm in (0, 1)]
-        return fit_arm_models(model, RowReader.for_model(model, self.X), arms, outcome_levels(model, rows.y), seed)
+        return fit_arm_models(
+            model, RowReader.for_model(model, self.X), arms, outcome_levels(model, rows.y[rows.w > 0]), seed
+        )
 
     def grow_outcome_trees(
         self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[OutcomeStart], settings: TreeSettings
@@ -46,7 +79,7 @@ class MemoryBackend:
         import lightgbm
 
         rows, dealt, units = study.only(), folds.only(), starts[0].units
-        threads = thread_count(self.n_jobs, rows.X.values.size)
+        threads = thread_count(self.n_jobs, self.cells)
         params = LIGHTGBM_BASICS | {
             "objective": "binary" if units.binary else "regression",
             "num_leaves": settings.leaves,
@@ -81,5 +114,6 @@ class MemoryBackend:
             for start, booster in zip(starts, boosters, strict=True)
         ]
 
-    def columns(self, blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:
+    @staticmethod
+    def columns(blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:
         return blocks.only()

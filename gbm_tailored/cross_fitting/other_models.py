@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder
 
 from ..inputs.columns import as_frame
@@ -17,6 +16,7 @@ from ..inputs.validation import check_vector
 from ..models.base import TailoredClassifier
 from ..objectives import LightGBMObjective, XGBoostObjective
 from ..study.records import Design, Study
+from .routing import fit_nested
 
 _READ_FRAMES = (ColumnTransformer, FunctionTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder)
 
@@ -67,18 +67,8 @@ def seeded_copy(model: Any, seed: int) -> Any:
 
 
 def _fit_copy(model: Any, read: RowReader, rows: Design, label: np.ndarray, seed: int) -> Any:
-    model, prefix = seeded_copy(model, seed), ""
-    last = model
-    while isinstance(last, Pipeline):
-        prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
-    weights = {} if (rows.w == 1).all() else {f"{prefix}sample_weight": rows.w}
-    try:
-        model.fit(read(rows.X), label, **weights)
-    except TypeError as error:
-        if "sample_weight" not in str(error):
-            raise
-        raise ValueError(f"sample_weight was given, but {type(last).__name__}.fit does not take it") from error
-    return model
+    weights = None if (rows.w == 1).all() else rows.w
+    return fit_nested(seeded_copy(model, seed), read(rows.X), label, weights, rows.groups)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 
-from ..cross_fitting.backend import FoldModel
+from ..cross_fitting.backend import FoldModel, T
 from ..cross_fitting.folds import Folds, held_out_rows, training_rows
 from ..cross_fitting.other_models import ScoreModel, seeded_copy
 from ..inputs.arms import Arms
@@ -29,6 +30,8 @@ from .cluster import Cluster
 from .folds import deal
 from .training import StopWhen, as_arrays, train_lightgbm, train_xgboost, tree_margins
 
+_THREADS = ("nthread", "num_threads")
+
 
 @dataclass(frozen=True)
 class DaskBackend:
@@ -42,12 +45,24 @@ class DaskBackend:
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         return deal(study, folds, seed)
 
+    def for_each_fold(self, fit: Callable[[int], T], count: int, model: Any) -> Iterator[T]:
+        """A booster takes all the workers, but a term model only one, so those are fitted side by side."""
+        if model is not None:
+            yield from map(fit, range(count))
+            return
+        with ThreadPoolExecutor(len(self.cluster.workers)) as pool:
+            yield from pool.map(fit, range(count))
+
     def _grow(
-        self, with_xgboost: bool, job: TreeJob, design: Blocks[Design]
+        self, schema: Schema, with_xgboost: bool, job: TreeJob, design: Blocks[Design]
     ) -> tuple[Any, Callable[[], Blocks[Margins]]]:
-        schema, client = self.schema, self.cluster.client
-        params = {key: value for key, value in job.params.items() if key != "nthread"}  # Each worker has its own.
-        train = as_arrays(design.map(lambda rows: TreeRows(rows.X.values, rows.t, rows.w, job.starts(rows.X.values))))
+        client = self.cluster.client
+        params = {key: value for key, value in job.params.items() if key not in _THREADS}  # Each worker has its own.
+        train = as_arrays(
+            design.map(lambda rows: TreeRows(rows.X.values, rows.t, rows.w, job.starts(rows.X.values))),
+            schema,
+            with_xgboost,
+        )
         if with_xgboost:
             stop = [StopWhen(lambda booster, _: ends_flat(booster))] if job.until_flat else []
             options = {"obj": XGBoostObjective(job.rule), "callbacks": stop}
@@ -63,12 +78,12 @@ class DaskBackend:
         booster = self.cluster.watch(fit)
         return booster, lambda: design.store(margins, booster)
 
-    def fit_scores(self, model: Any, training: Blocks[Design], seed: int) -> ScoreModel:
+    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> ScoreModel:
         fitted, rule = seeded_copy(model, seed), get_rule(model.rule)
         arms = training.sum(lambda rows: Arms.of(rows.t, rows.w))
-        grow = partial(self._grow, isinstance(model, TailoredXGBClassifier))
-        fitted._boost(rule, training, self.schema, arms, 0, grow, cross_fitting=True)
-        fitted._remember(rule, self.schema, np.arange(2))
+        grow = partial(self._grow, schema, isinstance(model, TailoredXGBClassifier))
+        fitted._boost(rule, training, schema, arms, 0, grow, cross_fitting=True)
+        fitted._remember(rule, schema, np.arange(2))
         return ScoreModel(fitted.set_params(n_jobs=1))  # Dask runs a prediction task on each of a worker's threads.
 
     def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> FoldModel:
@@ -96,8 +111,8 @@ class DaskBackend:
 
         models: list[OutcomeModel] = []
         for fold, start in enumerate(starts):
-            train = as_arrays(training_rows(study, folds, fold).map(start.tree_rows))
-            test = [] if models else as_arrays(held_out_rows(study, folds, fold).map(start.tree_rows))
+            train = as_arrays(training_rows(study, folds, fold).map(start.tree_rows), self.schema)
+            test = [] if models else as_arrays(held_out_rows(study, folds, fold).map(start.tree_rows), self.schema)
             rounds = (
                 models[0].booster.num_boosted_rounds()
                 if models

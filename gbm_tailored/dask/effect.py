@@ -10,7 +10,7 @@ import distributed
 from ..effect.analysis import run_analysis
 from ..effect.options import check_options
 from ..effect.result import EffectResult
-from ..inputs.roles import choose_covariates, is_name
+from ..inputs.roles import Roles, choose_covariates, is_name
 from ..inputs.validation import check_count
 from ..models.boosted import BoostedClassifier
 from ..models.xgb import TailoredXGBClassifier
@@ -41,6 +41,8 @@ def estimate_effect(
     clip: float | None = None,
     trim: float | None = None,
     progress: bool = True,
+    event: Any = None,
+    missing_outcome: str = "error",
 ) -> EffectResult:
     """Estimate an effect from a Dask data frame. Only sums, category levels and models reach the client.
 
@@ -70,6 +72,7 @@ def estimate_effect(
         repeats=repeats,
         random_state=random_state,
         progress=progress,
+        missing_outcome=missing_outcome,
     )
     scores = None if isinstance(propensity, float) else propensity
     optional = {"sample_weight": sample_weight, "groups": groups, "propensity": scores}
@@ -77,10 +80,13 @@ def estimate_effect(
     for role, name in named.items():
         if not is_name(name):
             raise ValueError(f"on Dask, {role} must be a column name, got {type(name).__name__}")
-    layout = Layout(choose_covariates(list(frame.columns), named, covariates), t, y, sample_weight, propensity, groups)
+    layout = Layout(
+        choose_covariates(list(frame.columns), named, covariates), t, y, sample_weight, propensity, groups, event
+    )
     needed = frame[list(dict.fromkeys([*layout.covariates, *named.values()]))]
 
     cluster = Cluster(distributed.get_client() if client is None else client)
     encoded = read_frame_on(cluster, needed, layout, options, treated)
     backend = DaskBackend(cluster, encoded.schema, encoded.indexes, frame.divisions if frame.known_divisions else None)
-    return run_analysis(backend, encoded.study, encoded.schema, encoded.known, options)
+    roles = Roles.named(named | {"propensity": propensity}, treated, event)
+    return run_analysis(backend, encoded.study, encoded.known, options, roles)

@@ -15,17 +15,26 @@ import pandas as pd
 from .._moved import forward
 from ..effect.options import Options
 from ..inputs.columns import Column, as_frame, check_text, id_error, read_frame
-from ..inputs.covariates import Covariates, Schema, find_missing, sorted_levels, stack_columns
+from ..inputs.covariates import (
+    Covariates,
+    Schema,
+    find_missing,
+    find_offsets,
+    similar_labels,
+    sorted_levels,
+    stack_columns,
+)
+from ..inputs.outcome import read_outcome
 from ..inputs.roles import describe
 from ..inputs.validation import (
     check_arm_totals,
-    check_vector,
     check_weights,
     distinct_values,
     missing_mask,
     treated_value,
 )
 from ..study.records import Study
+from ..support.alerts import give
 from .blocks import DistributedBlocks
 from .cluster import Cluster
 
@@ -45,6 +54,7 @@ class Layout:
     sample_weight: Any
     propensity: Any
     groups: Any = None
+    event: Any = None
 
     def columns(self, part: Any) -> list[Column]:
         return list(read_frame(as_frame(part[self.covariates])))
@@ -65,6 +75,7 @@ class _Survey:
     kinds: dict[int, str] = field(default_factory=dict)
     levels: dict[int, set[Any]] = field(default_factory=dict)
     incomplete: set[int] = field(default_factory=set)
+    offsets: dict[int, float] = field(default_factory=dict)
 
 
 @contextmanager
@@ -81,11 +92,11 @@ def _survey(part: Any, number: int, layout: Layout) -> _Survey:
         return survey
     with _in_partition(number):
         name = describe("treatment", layout.treatment)
-        values, codes = distinct_values(part[layout.treatment], name)
-        if len(values) > 2:
-            treated_value(values.tolist(), None, name)
+        arms, codes = distinct_values(part[layout.treatment], name)
+        if len(arms) > 2:
+            treated_value(arms.tolist(), None, name)
         w = layout.weights(part)
-        survey.arm_weights = dict(zip(values.tolist(), np.bincount(codes, w).tolist(), strict=True))
+        survey.arm_weights = dict(zip(arms.tolist(), np.bincount(codes, w).tolist(), strict=True))
         survey.weighted_rows = int(np.count_nonzero(w))
         for j, column in enumerate(layout.columns(part)):
             gaps = missing_mask(column.values)
@@ -95,6 +106,8 @@ def _survey(part: Any, number: int, layout: Layout) -> _Survey:
                 survey.kinds[j] = column.kind
                 if column.kind != "number":
                     survey.levels[j] = set(islice(column.levels(), MAX_LEVELS + 1))
+                elif np.abs(values := column.values[~gaps].astype(float)).max() < np.finfo(np.float32).max:
+                    survey.offsets.update((j, offset) for _, offset in find_offsets(values[:, None]))
     return survey
 
 
@@ -111,7 +124,9 @@ def _schema(surveys: list[_Survey], names: list[Any]) -> Schema:
             raise id_error(name, f"over {MAX_LEVELS}", rows, "leave it out")
         if levels:
             categories[j] = sorted_levels(levels)
-    return Schema(len(names), names, categories, sorted(set().union(*(s.incomplete for s in surveys))))
+    incomplete = sorted(set().union(*(survey.incomplete for survey in surveys)))
+    offsets = {j: offset for survey in surveys for j, offset in survey.offsets.items()}
+    return Schema(len(names), names, categories, incomplete, offsets=tuple(offsets.items()))
 
 
 def _hashed_labels(values: Any, name: str) -> np.ndarray:
@@ -139,18 +154,27 @@ class _Encoder:
 
     def study(self, part: Any, number: int, offset: int) -> Study:
         layout, schema, clustered = self.layout, self.schema, self.layout.groups is not None
+        gaps = self.options.response_model is not None
         if not len(part):
             X, none = Covariates(np.empty((0, schema.width)), schema), np.empty(0)
             groups = none.astype(np.uint64) if clustered else None
-            return Study(X=X, t=none.astype(np.int64), y=none, w=none, groups=groups, offset=offset)
+            return Study(
+                X=X,
+                t=none.astype(np.int64),
+                y=none,
+                observed=none > 0 if gaps else None,
+                w=none,
+                groups=groups,
+                offset=offset,
+            )
         with _in_partition(number):
             t = (np.asarray(part[layout.treatment]) == self.treated).astype(np.int64)
-            y = check_vector(part[layout.outcome], describe("outcome", layout.outcome))
+            y, observed = read_outcome(part[layout.outcome], describe("outcome", layout.outcome), layout.event, gaps)
             values = stack_columns(layout.columns(part), schema.categories)
             find_missing(values, schema.names)
             groups = _hashed_labels(part[layout.groups], describe("groups", layout.groups)) if clustered else None
             w = layout.weights(part) / self.mean_weight
-        return Study(X=Covariates(values, schema), t=t, y=y, w=w, groups=groups, offset=offset)
+        return Study(X=Covariates(values, schema), t=t, y=y, observed=observed, w=w, groups=groups, offset=offset)
 
 
 @dataclass(frozen=True)
@@ -169,6 +193,7 @@ def read_frame_on(cluster: Cluster, frame: Any, layout: Layout, options: Options
     if not any(survey.rows for survey in surveys):
         raise ValueError("X is empty: the frame has no rows")
     schema = _schema(surveys, layout.covariates)
+    give(similar_labels(schema))
 
     weights: Counter[Any] = Counter()
     for survey in surveys:

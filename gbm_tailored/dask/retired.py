@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..cross_fitting.fitting import CrossFitter
-from ..effect.analysis import cross_fit_study
 from ..effect.options import Options
+from ..effect.split import cross_fit_study
 from ..inputs.covariates import Schema
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
@@ -33,4 +33,4 @@ def cross_fit(
 ) -> Blocks[FittedStudy]:
     backend = DaskBackend(sample.cluster, schema, sample.map(lambda _: None), None)
     fitter = CrossFitter(backend, backend.deal(sample, folds, 0), 0, tick)
-    return cross_fit_study(fitter, sample, None, Options(propensity_model=model))
+    return cross_fit_study(fitter, sample, None, Options(propensity_model=model)).study

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import dask
@@ -19,16 +19,18 @@ from ..models.xgb import feature_types, xgboost_margins
 __getattr__ = forward(__name__)
 
 
-def as_arrays(blocks: Any) -> list[Any]:
+def as_arrays(blocks: Any, schema: Schema, for_xgboost: bool = True) -> list[Any]:
     """Return the fields of blocks of `TreeRows` as Dask arrays, without a row of weight 0 or an empty chunk."""
+    dtype = np.float32 if for_xgboost or not schema.offsets else np.float64
 
     def in_use(rows: TreeRows) -> list[np.ndarray]:
-        return [getattr(rows, field.name)[rows.w > 0].astype(np.float32) for field in fields(rows)]
+        rows = replace(rows, values=schema.for_float32(rows.values)) if for_xgboost else rows
+        return [getattr(rows, field.name)[rows.w > 0].astype(dtype) for field in fields(rows)]
 
     parts = blocks.submit(in_use)
     shapes = blocks.cluster.gather([blocks.cluster.submit(lambda part: [a.shape for a in part], p) for p in parts])
     chunks = [
-        [dask.array.from_delayed(dask.delayed(part)[k], shape, np.float32) for k, shape in enumerate(sizes)]
+        [dask.array.from_delayed(dask.delayed(part)[k], shape, dtype) for k, shape in enumerate(sizes)]
         for part, sizes in zip(parts, shapes, strict=True)
         if sizes[0][0]
     ]

@@ -1,53 +1,69 @@
-"""The checks of a finished analysis. Each returns the warnings that it finds."""
+"""The checks of weights and estimates. Each returns the warnings that it finds."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..support.alerts import BalanceWarning, OverlapWarning
-from ..support.table import Table
-from .overlap import POOR_OVERLAP_SHARE
+from ..estimators.intervals import Estimate
+from ..estimators.rare_events import EventCounts
+from ..inputs.validation import ARM_NAMES, listing
+from ..study.blocks import Blocks
+from ..study.records import Scored
+from ..support.alerts import (
+    BalanceWarning,
+    BiasWarning,
+    CalibrationWarning,
+    LeakageWarning,
+    OverlapWarning,
+    SmallSampleWarning,
+)
+from .balance import Moments
+from .overlap import POOR_OVERLAP_SHARE, ScoreHistogram
 from .tables import Diagnostics
 
 #: One row is too heavy if it holds over this share of its arm's weight, and over so many times an equal share.
 _HEAVY_SHARE, _HEAVY_FACTOR = 0.2, 20
-#: The customary limit of a standardised mean difference.
-BALANCED = 0.1
+#: After trimming has removed most of an overlap problem, the warning stays down to this share.
+_SHARE_LEFT_BY_TRIMMING = 0.02
+#: The customary limits of a standardised mean difference: for good balance, and for failed weighting.
+_BALANCED, _UNBALANCED = 0.1, 0.25
 #: A message names so many covariates.
 _NAMED = 5
+#: Scores disagree with the observed rate if the gap has so many standard errors, and the odds differ by this factor.
+_CALIBRATION_ERRORS, _CALIBRATION_ODDS = 4.5, 1.6
+#: A tenth of the rows is not checked if it holds less than this share of the target population.
+_RELEVANT_SHARE = 0.03
+#: With fewer events, or effective clusters, in an arm, no interval can be relied on.
+_LEAST_EVENTS, _LEAST_CLUSTERS = 5, 4.5
+#: Where the trees move the estimate by more standard errors, beyond chance, about a third of the move tends to be left.
+_LARGEST_MOVE = 1.0
+#: The covariates give the outcome away if they leave this share of its variance: always, or while hiding any effect.
+_EXACT_FIT, _CLOSE_FIT, _CLOSE_BINARY_FIT, _HIDDEN_EFFECT = 1e-4, 0.01, 0.06, 0.02
+
+#: Returns the names of the covariates that a model leans on most. It is slow, and called only for a warning.
+Culprits = Callable[[], Sequence[str]]
 
 
-def _unbalanced(balance: Table, limit: Any) -> str:
-    """List the covariates whose standardised difference after weighting exceeds `limit`, the largest first."""
-    gaps = np.nan_to_num(np.abs(balance["smd_after"]), posinf=np.inf)
-    worst = [j for j in np.argsort(-gaps, kind="stable") if (gaps > limit)[j]]
-    more = f" and {len(worst) - _NAMED} more" if len(worst) > _NAMED else ""
-    return ", ".join(f"{balance['covariate'][j]!r} ({gaps[j]:.2f})" for j in worst[:_NAMED]) + more
-
-
-def cannot_balance(balance: Table) -> list[Warning]:
-    if not (names := _unbalanced(balance, BALANCED)):
+def poor_overlap(
+    scarce_share: float, before_trimming: float, estimand: str, culprits: Culprits, advice: str = ""
+) -> list[Warning]:
+    if before_trimming > POOR_OVERLAP_SHARE:
+        is_poor = scarce_share > _SHARE_LEFT_BY_TRIMMING
+    else:
+        is_poor = scarce_share > POOR_OVERLAP_SHARE
+    if not is_poor:
         return []
+    who = {"ate": "all rows", "att": "treated rows", "atc": "control rows", "ato": "the overlap population"}[estimand]
     message = (
-        f"No weights balance these covariates; their standardised mean differences stay at: {names}. The arms overlap "
-        "too little in them, or there are too few rows for so many columns. Narrow the population, choose another "
-        "estimand, or leave out the columns that are no confounders."
+        f"Poor overlap: {scarce_share:.0%} of {who} have hardly any counterparts in the other arm. The estimate "
+        "rests on extrapolation, and its interval may be too narrow. "
     )
-    return [BalanceWarning(message)]
-
-
-def poor_overlap(diagnostics: Diagnostics, estimand: str) -> list[Warning]:
-    if diagnostics.scarce_share <= POOR_OVERLAP_SHARE:
-        return []
-    who = {"ate": "all rows", "att": "treated rows", "atc": "control rows"}[estimand]
-    message = (
-        f"Poor overlap: {diagnostics.scarce_share:.0%} of {who} have hardly any counterparts in the other "
-        "arm. The estimate rests on extrapolation, and its interval may be too narrow. Consider another "
-        "estimand or a narrower population."
-    )
-    return [OverlapWarning(message)]
+    if names := culprits():
+        message += f"The arms are told apart mostly by {listing(names)}; leave out any that the treatment affects. "
+    advice = advice or ("a narrower population" if estimand == "ato" else 'estimand="ato", another estimand, or a trim')
+    return [OverlapWarning(f"{message}Consider {advice}.")]
 
 
 def failed_recalibration(failed: bool) -> list[Warning]:
@@ -62,3 +78,124 @@ def heavy_rows(diagnostics: Diagnostics) -> list[Warning]:
         for arm, rows, share in zip(sizes["arm"], sizes["rows"], sizes["largest_share"], strict=True)
         if share > max(_HEAVY_SHARE, _HEAVY_FACTOR / rows)
     ]
+
+
+def _unbalanced(moments: Moments, limits: np.ndarray | float) -> str:
+    """List the covariates whose standardised difference after weighting exceeds its limit, the largest first."""
+    gaps = np.nan_to_num(np.abs(moments.smd_after), posinf=np.inf)
+    beyond = np.flatnonzero(gaps > limits)
+    worst = beyond[np.argsort(-gaps[beyond], kind="stable")]
+    more = f" and {len(worst) - _NAMED} more" if len(worst) > _NAMED else ""
+    return ", ".join(f"{moments.labels[j]!r} ({gaps[j]:.2f})" for j in worst[:_NAMED]) + more
+
+
+def cannot_balance(moments: Moments) -> list[Warning]:
+    if not (names := _unbalanced(moments, _BALANCED)):
+        return []
+    message = (
+        f"No weights balance these covariates; their standardised mean differences stay at: {names}. The arms overlap "
+        "too little in them, or there are too few rows for so many columns. Narrow the population, choose another "
+        "estimand, or leave out the columns that are no confounders."
+    )
+    return [BalanceWarning(message)]
+
+
+def poor_balance(moments: Moments, rows_per_unit: float) -> list[Warning]:
+    """Find differences that are large, and beyond what chance gives the worst of so many covariates."""
+    chance = np.sqrt(2 * np.log(2 * len(moments.labels))) + 1
+    noise = np.nan_to_num(moments.smd_noise) * np.sqrt(rows_per_unit)
+    if not (names := _unbalanced(moments, np.maximum(_UNBALANCED, _BALANCED + chance * noise))):
+        return []
+    message = (
+        f"Poor balance: after weighting, the arms still differ, in standard deviations, on {names}. IPW and Hajek are "
+        "biased, and AIPW rests on the outcome model alone. Try the default scores, scores from balance_scores, or "
+        'estimand="ato".'
+    )
+    return [BalanceWarning(message)]
+
+
+def rows_per_unit(study: Blocks[Scored]) -> float:
+    """Return the rows that count as one independent observation at worst: by unequal weights, and in clusters."""
+    rows, total = study.sum(lambda rows: np.count_nonzero(rows.w)), study.sum(lambda rows: rows.w.sum())
+
+    def unit_weights(rows: Scored) -> np.ndarray:
+        return rows.w if rows.groups is None else np.bincount(np.unique(rows.groups, return_inverse=True)[1], rows.w)
+
+    return float(rows * study.sum(lambda rows: np.square(unit_weights(rows) / total).sum()))
+
+
+def miscalibrated(study: Blocks[Scored], estimand: str) -> list[Warning]:
+    table = study.sum(ScoreHistogram.of).calibration_table()
+    score, rate, rows = table["mean_score"].clip(1e-9, 1 - 1e-9), table["treated_share"], table["rows"]
+    units = rows / rows_per_unit(study)
+    steadied = (rate * units + 1) / (units + 2)
+    errors = np.abs(rate - score) / np.sqrt(np.maximum(score * (1 - score), steadied * (1 - steadied)) / units)
+    odds_gap = np.abs(np.log(steadied / (1 - steadied) * (1 - score) / score))
+    target = rows * np.maximum(*(Scored(t=rows, w=rows, p=p).tilt(estimand) for p in (score, rate)))
+    wrong = (errors > _CALIBRATION_ERRORS) & (odds_gap > np.log(_CALIBRATION_ODDS))
+    wrong &= target > _RELEVANT_SHARE * target.sum()
+    if not wrong.any():
+        return []
+    worst = np.argmax(errors * wrong)
+    message = (
+        f"The scores disagree with the observed treatment rates: where they average {score[worst]:.3f}, "
+        f"{rate[worst]:.1%} of {rows[worst]:,} rows are treated. Check that they are out-of-fold probabilities of "
+        "treatment, from a model without class weights; or recalibrate them, by recalibrate=True or balance_scores."
+    )
+    return [CalibrationWarning(message)]
+
+
+def few_events(counts: EventCounts | None, arms: Sequence[int] = (0, 1)) -> list[Warning]:
+    if counts is None:
+        return []
+    return [
+        SmallSampleWarning(
+            f"Few events: in the {ARM_NAMES[arm]} arm, {counts.events[arm]} of {counts.rows[arm]:,} outcomes differ "
+            "from the usual value. An interval from so few is rough. Report the counts, and consider an exact method "
+            "or a more common outcome."
+        )
+        for arm in arms
+        if counts.events[arm] < _LEAST_EVENTS
+    ]
+
+
+def few_clusters(estimate: Estimate) -> list[Warning]:
+    if estimate.clusters is None or estimate.dof is None or estimate.dof + 1 >= _LEAST_CLUSTERS:
+        return []
+    message = (
+        f"Few clusters: one arm's weight rests on the equivalent of at most {estimate.dof + 1:.1f} of the "
+        f"{estimate.clusters:,} clusters in groups. The interval is widened for that, but no correction is reliable "
+        "with so few. Consider a randomisation test on the clusters."
+    )
+    return [SmallSampleWarning(message)]
+
+
+def remaining_bias(move: Estimate, std_error: float) -> list[Warning]:
+    """`move` is the change that the outcome trees made to AIPW."""
+    if abs(move.estimate) - 1.5 * move.std_error <= _LARGEST_MOVE * std_error:
+        return []
+    message = (
+        f"Bias may remain: the outcome's trees moved the estimate by {abs(move.estimate) / std_error:.1f} standard "
+        "errors, so the confounding has a shape that both models approach only slowly, and the interval may be too "
+        "narrow. Add derived columns that reflect it, such as ratios or logarithms, or compare with another "
+        "outcome_model."
+    )
+    return [BiasWarning(message)]
+
+
+def outcome_given_away(unexplained: float, by_treatment: float, binary: bool, culprits: Culprits) -> list[Warning]:
+    """The two figures are shares of the outcome's variance: what the model leaves, and what the effect makes.
+
+    A strong baseline measure also fits closely, but it leaves the effect in view.
+    """
+    is_close = unexplained < (_CLOSE_BINARY_FIT if binary else _CLOSE_FIT)
+    hides_effect = by_treatment < _HIDDEN_EFFECT * unexplained
+    if not (unexplained + by_treatment < _EXACT_FIT or (is_close and hides_effect)):
+        return []
+    names = culprits()
+    message = (
+        f"The covariates nearly determine the outcome: they leave {unexplained:.2g} of its variance"
+        f"{f', mostly through {listing(names)}' if names else ''}. A column that was measured after the treatment "
+        "hides the effect. Name the pre-treatment columns in covariates=."
+    )
+    return [LeakageWarning(message)]

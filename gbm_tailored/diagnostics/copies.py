@@ -57,7 +57,8 @@ def _evidence(block: Design, rows: Any, columns: Any) -> _Evidence:
     values, t = dense(block.X.values[rows][:, columns]), block.t[rows]
     equals_outcome = np.zeros(values.shape[1], dtype=bool)
     if isinstance(block, Study):
-        equals_outcome = (values == block.y[rows, None].astype(values.dtype)).all(axis=0)
+        unknown = False if block.observed is None else ~block.observed[rows, None]
+        equals_outcome = ((values == block.y[rows, None].astype(values.dtype)) | unknown).all(axis=0)
     return _Evidence(_Range.of(values[t == 0]), _Range.of(values[t == 1]), equals_outcome)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 from sklearn.isotonic import isotonic_regression
 
+from ..estimators.bounds import Limits
 from ..study.blocks import Blocks
 from ..study.records import Scored
 from ..support.sums import Sums
@@ -78,26 +79,52 @@ class ScoreHistogram(Sums):
         }
         return Table(self._ranges(starts) | rates)
 
-    def stretches(self) -> np.ndarray:
-        """Return each arm's size, in rows, in the stretches on which an isotonic fit of the treatment is constant."""
-        sizes = self.weight[:, self._used()] * self.rows.sum() / self.weight.sum()
+    def stretches(self) -> Stretches:
+        used = self._used()
+        sizes = self.weight[:, used] * self.rows.sum() / self.weight.sum()
         both = sizes.sum(axis=0)
         rate = isotonic_regression(sizes[1] / both, sample_weight=both)
         starts = np.flatnonzero(np.diff(rate, prepend=-1) > 1e-12)
-        return np.add.reduceat(sizes, starts, axis=1)
+        return Stretches(np.add.reduceat(sizes, starts, axis=1), _edges(np.r_[used[starts], used[-1] + 1]))
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """The ranges of the score on which an isotonic fit of the treatment is constant. Only the scores' order counts.
+
+    `sizes` holds each arm's size in rows, shape (arms, stretches), and `edges` the scores between the stretches.
+    """
+
+    sizes: np.ndarray
+    edges: np.ndarray
+
+    def rates(self, added_rows: float) -> np.ndarray:
+        """Return each arm's share. Rows are added to each arm, so that a short stretch cannot count as evidence."""
+        return (self.sizes + added_rows) / (self.sizes.sum(axis=0) + 2 * added_rows)
+
+
+def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
+    """Return limits that also exclude the scores among which the observed treatment rate is beyond `limits`.
+
+    Tailored scores stay away from 0 and 1 even where the truth does not.
+    """
+    stretches = sample.sum(ScoreHistogram.of).stretches()
+    control_rate, treated_rate = stretches.rates(added_rows=2)
+    low = stretches.edges[1:][treated_rate < limits.low].max(initial=limits.low)
+    high = stretches.edges[:-1][control_rate < 1 - limits.high].min(initial=limits.high)
+    return Limits(float(low), float(high))
 
 
 def scarce_share(sample: Blocks[Scored], estimand: str) -> float:
-    """Return the share of the target population for which an arm that it needs is scarce.
-
-    Tailored scores stay away from 0 and 1 even where the truth does not, so only their order is used. Half a row
-    is added to each arm of a stretch, so that a short stretch cannot count as evidence.
-    """
+    """Return the share of the target population for which an arm that it needs is scarce."""
     stretches = sample.sum(ScoreHistogram.of).stretches()
-    overall_rates = stretches.sum(axis=1, keepdims=True) / stretches.sum()
-    rates = (stretches + 0.5) / (stretches.sum(axis=0) + 1)
-    scarce = rates < SCARCE * overall_rates
-    if estimand == "ate":
-        return float(stretches[:, scarce.any(axis=0)].sum() / stretches.sum())
-    target = int(estimand == "att")
-    return float(stretches[target, scarce[1 - target]].sum() / stretches[target].sum())
+    control, treated = sizes = stretches.sizes
+    overall_rates = sizes.sum(axis=1, keepdims=True) / sizes.sum()
+    few_controls, few_treated = stretches.rates(added_rows=0.5) < SCARCE * overall_rates
+    target, scarce = {
+        "ate": (control + treated, few_controls | few_treated),
+        "att": (treated, few_controls),
+        "atc": (control, few_treated),
+        "ato": (control * treated / (control + treated), few_controls | few_treated),
+    }[estimand]
+    return float(target[scarce].sum() / target.sum()) if target.any() else 1.0

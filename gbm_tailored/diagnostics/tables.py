@@ -7,20 +7,20 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..estimators.arrays import checked_sample
 from ..inputs.covariates import learn
 from ..inputs.validation import check_aligned
+from ..study.arrays import checked_sample
 from ..study.blocks import Blocks
 from ..study.records import ScoredDesign
 from ..support.table import Table
-from .balance import balance_table
+from .balance import Moments, balance_table
 from .overlap import ScoreHistogram, scarce_share
 from .weights import WeightSummary
 
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics:
-    """Five tables, and `scarce_share`. docs/diagnostics.md explains how to read them."""
+    """Six tables, and `scarce_share`. docs/diagnostics.md explains how to read them."""
 
     balance: Table
     effective_size: Table
@@ -29,9 +29,12 @@ class Diagnostics:
     calibration: Table
     #: The share of the target population among whose like a needed arm is hardly ever observed.
     scarce_share: float
+    #: None in a result that was pickled before this table existed.
+    baseline: Table | None = None
 
     def tables(self) -> dict[str, Table]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "scarce_share"}
+        members = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {name: member for name, member in members.items() if isinstance(member, Table)}
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{name}\n{table}" for name, table in self.tables().items())
@@ -41,14 +44,19 @@ class Diagnostics:
 
 
 def diagnose_sample(sample: Blocks[ScoredDesign], estimand: str, labels: list[str], scarce: float) -> Diagnostics:
+    return tabulate(sample, estimand, Moments.of(sample, estimand, labels), scarce)
+
+
+def tabulate(sample: Blocks[ScoredDesign], estimand: str, moments: Moments, scarce: float) -> Diagnostics:
     histogram, weights = sample.sum(ScoreHistogram.of), sample.sum(lambda rows: WeightSummary.of(rows, estimand))
     return Diagnostics(
-        balance=balance_table(sample, estimand, labels),
+        balance=balance_table(sample, estimand, moments),
         effective_size=weights.sizes_table(),
         largest_weights=weights.largest_table(),
         overlap=histogram.overlap_table(),
         calibration=histogram.calibration_table(),
         scarce_share=scarce,
+        baseline=moments.baseline_table(),
     )
 
 

@@ -3,116 +3,95 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..cross_fitting.backend import Backend
 from ..cross_fitting.fitting import CrossFitter
-from ..diagnostics import checks
+from ..cross_fitting.folds import Folds, training_rows
+from ..diagnostics.balance import Moments
 from ..diagnostics.copies import check_no_copies
-from ..diagnostics.overlap import scarce_share
-from ..diagnostics.tables import diagnose_sample
-from ..estimators.bounds import apply_bound
-from ..estimators.formulas import estimate
-from ..estimators.intervals import METHODS, Estimate, pool
-from ..estimators.recalibration import CannotBalanceError, recalibrate
-from ..inputs.covariates import Schema
-from ..rules.base import BELOW_ONE
+from ..diagnostics.suspects import suspect_columns
+from ..diagnostics.tables import tabulate
+from ..estimators.intervals import METHODS, pool
+from ..inputs.covariates import similar_labels
+from ..inputs.roles import Roles
+from ..inputs.validation import ARM_NAMES
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
 from ..support.alerts import give
+from ..support.extras import versions
 from ..support.progress import progress_bar
+from .fitting_record import Fitting
+from .follow_ups import FollowUps
 from .options import Options
 from .result import EffectResult
+from .review import review
+from .split import Split, analyse_split, average, cross_fit_study
 
 
-@dataclass(frozen=True)
-class Split:
-    """The analysis of one set of folds. `raw` holds the model's scores, and `final` those behind `estimates`."""
-
-    raw: Blocks[FittedStudy]
-    final: Blocks[FittedStudy]
-    estimates: dict[str, Estimate]
-    rows_beyond_bound: int
-    scarce_share: float
-    recalibrated: bool
+def check_outcomes_remain(study: Blocks[Study], fitters: Sequence[CrossFitter]) -> None:
+    """Require that every fold can learn the outcome in both arms, although some outcomes are missing."""
+    for fitter in fitters:
+        for fold in range(fitter.count):
+            totals = training_rows(study, fitter.folds, fold).sum(lambda rows: rows.with_outcome().arm_totals())
+            for arm in np.flatnonzero(totals == 0):
+                raise ValueError(f"the outcome is missing in all, or nearly all, rows of the {ARM_NAMES[arm]} arm")
 
 
-def cross_fit_study(
-    fitter: CrossFitter, study: Blocks[Study], known: Blocks[np.ndarray] | None, options: Options
-) -> Blocks[FittedStudy]:
-    def checked(p: np.ndarray) -> np.ndarray:
-        return options.check_scores(p, "the prediction of propensity_model (see clip=)") if p.size else p
-
-    scores = fitter.scores(study, options.propensity_model).predictions.map(checked) if known is None else known
-    outcomes = fitter.outcomes(study, options.outcome_model).predictions
-
-    def fitted(rows: Study, predicted: tuple[np.ndarray, np.ndarray]) -> FittedStudy:
-        p, (mu0, mu1) = predicted
-        return FittedStudy(**rows.parts(), p=p, mu0=mu0, mu1=mu1)
-
-    return study.combine(scores.combine(outcomes, lambda p, mu: (p, mu)), fitted)
+def _fit(backend: Backend, study: Blocks[Study], known: Blocks[np.ndarray] | None, options: Options) -> Fitting:
+    fitters = [CrossFitter(backend, backend.deal(study, options.folds, seed), seed) for seed in options.seeds]
+    if options.response_model is not None:
+        check_outcomes_remain(study, fitters)
+    count = sum(fitter.count for fitter in fitters) * (2 if known is None else 1)
+    with progress_bar(count, options.progress) as bar:
+        fits = [cross_fit_study(replace(fitter, tick=bar.update), study, known, options) for fitter in fitters]
+    study.each(lambda rows: rows.X.forget())
+    return Fitting(study, known, replace(options, folds=None), fitters, fits)  # The folds may be a spent generator.
 
 
-def analyse_split(raw: Blocks[FittedStudy], options: Options) -> Split:
-    final, beyond, recalibrated = raw, 0, options.recalibrate
-    if recalibrated:
-        try:
-            final = recalibrate(raw, options.estimand)
-        except CannotBalanceError:
-            recalibrated = False
-    if options.bound:
-        final, beyond = apply_bound(final, options.bound, options.trim is not None)
-    # Overlap is judged on the raw scores, whose order owes nothing to a row's own treatment.
-    evidence = raw.combine(final, lambda before, after: replace(before, w=after.w))
-    estimates = {method: estimate(final, method, options.estimand) for method in METHODS}
-    return Split(raw, final, estimates, beyond, scarce_share(evidence, options.estimand), recalibrated)
-
-
-def _average(repeats: Sequence[Blocks[FittedStudy]]) -> Blocks[FittedStudy]:
-    """Return the study with the mean of the repeats' scores, predictions and weights."""
-    count = len(repeats)
-
-    def add(a: FittedStudy, b: FittedStudy) -> FittedStudy:
-        return replace(a, p=a.p + b.p, w=a.w + b.w, mu0=a.mu0 + b.mu0, mu1=a.mu1 + b.mu1)
-
-    def divide(a: FittedStudy) -> FittedStudy:
-        return replace(a, p=np.minimum(a.p / count, BELOW_ONE), w=a.w / count, mu0=a.mu0 / count, mu1=a.mu1 / count)
-
-    total = repeats[0]
-    for other in repeats[1:]:
-        total = total.combine(other, add)
-    return total.map(divide)
-
-
-def _conclude(splits: Sequence[Split], first: CrossFitter, schema: Schema, options: Options) -> EffectResult:
-    estimand = options.estimand
-    shown = _average([split.final for split in splits])
-    scarce = float(np.mean([split.scarce_share for split in splits]))
-    diagnostics = diagnose_sample(shown, estimand, schema.expanded_labels(), scarce)
-    found = [
-        *checks.poor_overlap(diagnostics, estimand),
-        *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
-        *checks.heavy_rows(diagnostics),
-    ]
-    give(found)
+def _row_columns(
+    shown: Blocks[FittedStudy], splits: Sequence[Split], folds: Blocks[Folds]
+) -> Blocks[dict[str, np.ndarray]]:
+    estimand = splits[0].estimand
 
     def per_row(rows: FittedStudy, raw: FittedStudy) -> dict[str, np.ndarray]:
-        weights = np.add(*rows.arm_weights(estimand))
-        return {"propensity": rows.p, "raw_propensity": raw.p, "mu0": rows.mu0, "mu1": rows.mu1, "weights": weights}
+        columns = {"propensity": rows.p, "raw_propensity": raw.p, "mu0": rows.mu0, "mu1": rows.mu1}
+        # They are copies, so that a user who changes them does not change what the result computes later.
+        return {name: values.copy() for name, values in columns.items()} | {
+            "weights": np.add(*rows.arm_weights(estimand))
+        }
 
-    columns = shown.combine(_average([split.raw for split in splits]), per_row)
-    columns = columns.combine(first.folds, lambda row, folds: row | {"fold": folds.held_out_in.astype(int)})
-    estimates = {method: pool([split.estimates[method] for split in splits]) for method in METHODS}
-    beyond = max(split.rows_beyond_bound for split in splits)
-    n_control, n_treated = shown.sum(lambda rows: np.bincount(rows.t, minlength=2)).tolist()
+    columns = shown.combine(average([split.raw for split in splits]), per_row)
+    return columns.combine(folds, lambda row, dealt: row | {"fold": dealt.held_out_in.astype(int)})
+
+
+def run_analysis(
+    backend: Backend, study: Blocks[Study], known: Blocks[np.ndarray] | None, options: Options, roles: Roles
+) -> EffectResult:
+    """Cross-fit, estimate, diagnose and warn. `known` holds the scores, if they are given."""
+    schema, estimand = backend.schema, options.estimand
+    check_no_copies(study, schema)
+    fitting = _fit(backend, study, known, options)
+    splits = [analyse_split(fit.study, options, fit.smooth_outcomes) for fit in fitting.fits]
+    by_split = [split.main_estimates() for split in splits]
+    estimates = {method: pool([found[method] for found in by_split]) for method in METHODS}
+
+    shown = average([split.final for split in splits])
+    moments = Moments.of(shown, estimand, schema.expanded_labels())
+    diagnostics = tabulate(shown, estimand, moments, float(np.mean([split.scarce_share() for split in splits])))
+    found = [*suspect_columns(study, schema), *review(fitting, splits, estimates["aipw"], diagnostics, moments)]
+    give(found)
+
+    first, beyond = fitting.fitters[0], max(split.rows_beyond_bound for split in splits)
+    n_control, n_treated = study.sum(lambda rows: np.bincount(rows.t, minlength=2)).tolist()
     return EffectResult(
         **estimates,
-        **first.backend.columns(columns),
+        **backend.columns(_row_columns(shown, splits, first.folds)),
         estimand=estimand,
         diagnostics=diagnostics,
-        warnings=tuple(map(str, found)),
+        warnings=tuple(map(str, [*similar_labels(schema), *found])),
         n_treated=n_treated,
         n_control=n_control,
         n_folds=first.count,
@@ -123,16 +102,11 @@ def _conclude(splits: Sequence[Split], first: CrossFitter, schema: Schema, optio
         trim=options.trim,
         n_clipped=beyond if options.clip else 0,
         n_trimmed=beyond if options.trim else 0,
+        covariates=tuple(schema.label(j) for j in range(schema.width)),
+        n_missing_outcome=int(study.sum(lambda rows: 0 if rows.observed is None else np.count_nonzero(~rows.observed))),
+        roles=roles,
+        settings=options.describe(),
+        versions=versions(),
+        _follow_ups=FollowUps(splits, schema, backend.columns),
+        _fitting=fitting,
     )
-
-
-def run_analysis(
-    backend: Backend, study: Blocks[Study], schema: Schema, known: Blocks[np.ndarray] | None, options: Options
-) -> EffectResult:
-    """Cross-fit, estimate, diagnose and warn. `known` holds the scores, if they are given."""
-    check_no_copies(study, schema)
-    fitters = [CrossFitter(backend, backend.deal(study, options.folds, seed), seed) for seed in options.seeds]
-    fits = sum(fitter.count for fitter in fitters) * (2 if known is None else 1)
-    with progress_bar(fits, options.progress) as bar:
-        raws = [cross_fit_study(replace(fitter, tick=bar.update), study, known, options) for fitter in fitters]
-    return _conclude([analyse_split(raw, options) for raw in raws], fitters[0], schema, options)

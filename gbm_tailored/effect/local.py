@@ -8,8 +8,9 @@ import numpy as np
 
 from ..cross_fitting.memory import MemoryBackend
 from ..inputs.covariates import learn
-from ..inputs.roles import describe, resolve
-from ..inputs.validation import check_aligned, check_groups, check_treatment, check_vector, relative_weights
+from ..inputs.outcome import read_outcome
+from ..inputs.roles import Roles, describe, resolve
+from ..inputs.validation import check_aligned, check_groups, check_treatment, relative_weights
 from ..models.lgbm import TailoredLGBMClassifier
 from ..study.blocks import Blocks
 from ..study.records import Study
@@ -39,6 +40,8 @@ def estimate_effect(
     trim: float | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
+    event: Any = None,
+    missing_outcome: str = "error",
 ) -> EffectResult:
     """Cross-fit scores and outcomes on the same folds, and return IPW, Hajek and AIPW estimates.
 
@@ -49,9 +52,11 @@ def estimate_effect(
     t, y : arrays of shape (n,), or column names
         The treatment and the outcome.
     propensity_model : classifier, optional
-        The default is `TailoredLGBMClassifier`, with the rule "mse" for the ATE, and "att" or "atc" for those.
+        The default is `TailoredLGBMClassifier`, with the rule "mse" for the ATE, "att" or "atc" for those,
+        and "log" for the ATO.
     outcome_model : regressor, optional
-        Fitted in each arm; a classifier serves for a binary outcome. The default is ridge plus boosted trees.
+        Fitted in each arm; a classifier serves for a binary outcome. The default is a term model plus
+        boosted trees.
     folds : int, splitter, or list of (train, test) row positions
     random_state : int
         Seeds the folds, and every model that has no seed of its own.
@@ -59,8 +64,8 @@ def estimate_effect(
         By default, every column that has no other role.
     treated : optional
         The value of `t` that means treated, unless `t` is 0/1 or True/False.
-    estimand : {"ate", "att", "atc"}
-        The average effect on everyone, on the treated, or on the controls.
+    estimand : {"ate", "att", "atc", "ato"}
+        The average effect on everyone, on the treated, on the controls, or where the arms overlap.
     sample_weight : array or column name, optional
         Sampling weights, used in the models and the estimates. Their scale does not matter.
     groups : array or column name, optional
@@ -73,11 +78,17 @@ def estimate_effect(
         Adjust the scores so that their weights balance the predicted outcomes. "auto" does so for the two
         boosted classifiers of this package, and leaves other models' scores and known scores alone.
     clip, trim : float, optional
-        Move scores into ``[clip, 1 - clip]``, or leave out rows beyond ``[trim, 1 - trim]``. The result counts them.
+        Move scores into ``[clip, 1 - clip]``, or leave out rows beyond ``[trim, 1 - trim]``. The ATT bounds high
+        scores only, and the ATC low ones. The result counts the rows.
     n_jobs : int, optional
         Threads for the default models.
     progress : bool
         Show a progress bar on a terminal.
+    event : optional
+        The value of a two-valued `y` that counts as 1, such as "Yes".
+    missing_outcome : {"error", "weight"}
+        "weight" keeps the rows without an outcome, and weights the others by their chance of having one. That is right
+        if, given covariates and treatment, being missing says nothing about the outcome.
 
     Examples
     --------
@@ -101,19 +112,23 @@ def estimate_effect(
         repeats=repeats,
         random_state=random_state,
         progress=progress,
+        missing_outcome=missing_outcome,
         n_jobs=n_jobs,
     )
     given = {"treatment": t, "outcome": y, "sample_weight": sample_weight, "groups": groups, "propensity": propensity}
     names = {role: describe(role, value) for role, value in given.items()}
+    given_names = dict(given)
     X, given = resolve(X, covariates, given)
-    data = learn(X)
+    data = learn(X).detached_from(X)
     check_aligned({"X": X} | {names[role]: value for role, value in given.items()})
     t = check_treatment(given["treatment"], treated, names["treatment"])
-    y = check_vector(given["outcome"], names["outcome"])
+    y, observed = read_outcome(given["outcome"], names["outcome"], event, missing_outcome == "weight")
     w = relative_weights(given["sample_weight"], t, names["sample_weight"])
-    study = Study(X=data, t=t, y=y, w=w, groups=check_groups(given["groups"], names["groups"]))
+    study = Study(X=data, t=t, y=y, observed=observed, w=w, groups=check_groups(given["groups"], names["groups"]))
     known = None
     if propensity is not None:
         scores = np.full(len(t), propensity) if isinstance(propensity, (float, np.floating)) else given["propensity"]
-        known = Blocks(options.check_scores(scores, names["propensity"]))
-    return run_analysis(MemoryBackend(X, data.schema, n_jobs), Blocks(study), data.schema, known, options)
+        known = Blocks(options.check_scores(scores, names["propensity"]).copy())
+    return run_analysis(
+        MemoryBackend.of(X, data, n_jobs), Blocks(study), known, options, Roles.named(given_names, treated, event)
+    )

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..cross_fitting.other_models import check_model
-from ..inputs.validation import ESTIMANDS, check_between, check_choice, check_count, check_scores, check_vector
+from ..inputs.validation import ESTIMANDS, check_between, check_choice, check_count, check_scores_for
 from ..models.base import draw_seed
 from ..models.boosted import BoostedClassifier
-from ..rules.base import BELOW_ONE
 
 
 def default_rule(estimand: str) -> str:
-    """The rules derived for the ATT and the ATC are their defaults: see docs/accuracy.md."""
-    return estimand if estimand in ("att", "atc") else "mse"
+    """The rules derived for the ATT and the ATC are their defaults. Overlap weights are bounded, and suit log-loss."""
+    return {"att": "att", "atc": "atc", "ato": "log"}.get(estimand, "mse")
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,8 @@ class Options:
     trim: float | None = None
     propensity_model: Any = None
     outcome_model: Any = None
+    #: Models who has an outcome, where missing ones are to be weighted for.
+    response_model: Any = None
     folds: Any = 5
     repeats: int = 1
     seed: int = 0
@@ -47,12 +48,25 @@ class Options:
     def score_source(self) -> str:
         return "known" if self.propensity_model is None else " ".join(repr(self.propensity_model).split())
 
+    def describe(self) -> dict[str, str]:
+        """Return the settings that repeat the analysis, as text."""
+        is_count = isinstance(self.folds, (int, np.integer))
+        settings = {
+            "estimand": self.estimand,
+            "propensity_model": self.score_source,
+            "outcome_model": "default" if self.outcome_model is None else " ".join(repr(self.outcome_model).split()),
+            "folds": self.folds if is_count else f"given, as a {type(self.folds).__name__}",
+            "repeats": self.repeats,
+            "random_state": self.seed,
+            "recalibrate": self.recalibrate,
+            "clip": self.clip,
+            "trim": self.trim,
+            "missing_outcome": "error" if self.response_model is None else "weight",
+        }
+        return {name: str(value) for name, value in settings.items()}
+
     def check_scores(self, values: Any, name: str) -> np.ndarray:
-        """Validate scores. Exactly 0 and 1 pass only if they are about to be clipped or trimmed."""
-        if self.bound:
-            scores = check_vector(values, name)
-            values = np.where(scores == 0, 1 - BELOW_ONE, np.where(scores == 1, BELOW_ONE, scores))
-        return check_scores(values, name)
+        return check_scores_for(self.estimand, values, name, bounded=bool(self.bound))
 
 
 def check_options(
@@ -69,11 +83,13 @@ def check_options(
     repeats: Any,
     random_state: Any,
     progress: bool,
+    missing_outcome: str,
     n_jobs: int | None = None,
 ) -> Options:
     """Validate the arguments of `estimate_effect`. `booster` is the back end's default classifier."""
     check_choice(estimand, ESTIMANDS, "estimand")
     check_choice(recalibrate, ("auto", True, False), "recalibrate")
+    check_choice(missing_outcome, ("error", "weight"), "missing_outcome")
     if clip is not None and trim is not None:
         raise ValueError("give clip or trim, not both")
     if propensity is not None and propensity_model is not None:
@@ -93,6 +109,8 @@ def check_options(
         trim=None if trim is None else check_between(trim, 1e-15, 0.5, "trim"),
         propensity_model=propensity_model,
         outcome_model=outcome_model,
+        # Observed rows are weighted by 1/p alone, as the treated are under the ATC.
+        response_model=booster("atc", n_jobs=n_jobs) if missing_outcome == "weight" else None,
         folds=folds,
         repeats=int(repeats),
         seed=draw_seed(random_state),

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import html
 import json
 import os
-import textwrap
-from dataclasses import dataclass
+import pickle
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from ..diagnostics import Diagnostics
+from ..estimators import formulas
 from ..estimators.intervals import Estimate, estimate_table
-from ..report import plots
+from ..estimators.targeting import targeted_effect
+from ..inputs.roles import Roles, covariate_position, is_name
+from ..report import page, plots, summary
 from ..support.files import write_atomically
-from ..support.table import Table, format_cell
+from ..support.table import Table
+from .fitting_record import Fitting
+from .follow_ups import FollowUps
+from .sensitivity import Sensitivity, benchmark_row, scale_of
+from .subgroups import Subgroups, subgroup_effects
 
-_TITLES = {
-    "ate": "Average treatment effect (ATE)",
-    "att": "Average effect on the treated (ATT)",
-    "atc": "Average effect on the controls (ATC)",
-}
 _EXPORTED = (
     *("estimand", "n_treated", "n_control", "n_folds", "repeats", "score_source", "recalibrated"),
-    *("clip", "n_clipped", "trim", "n_trimmed", "warnings"),
+    *("clip", "n_clipped", "trim", "n_trimmed", "warnings", "covariates", "n_missing_outcome"),
 )
 
 
@@ -47,6 +47,15 @@ class EffectResult:
     warnings : tuple of str
     n_clipped, n_trimmed : int
         The rows affected; with repeats, the most in any one.
+    covariates : tuple of str
+    n_missing_outcome : int
+    settings, versions : dict of str
+        What repeats the analysis.
+
+    Notes
+    -----
+    The further estimates are computed when first asked for, from the predictions already made. For that the result
+    keeps the encoded data, and so does its pickle. `to_html` holds none.
     """
 
     aipw: Estimate
@@ -71,50 +80,152 @@ class EffectResult:
     trim: float | None
     n_clipped: int
     n_trimmed: int
+    covariates: tuple[str, ...] = ()
+    n_missing_outcome: int = 0
+    roles: Roles = Roles()  # noqa: RUF009
+    settings: dict[str, str] | None = None
+    versions: dict[str, str] | None = None
+    _follow_ups: FollowUps | None = field(default=None)
+    _fitting: Fitting | None = field(default=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what cannot travel: rows on a cluster, and models that hold a lambda."""
+        state = dict(vars(self))
+        for name in ("_follow_ups", "_fitting"):
+            try:
+                pickle.dumps(state.get(name), protocol=5, buffer_callback=lambda _: None)
+            except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+                state[name] = None
+        return state
+
+    @property
+    def _later(self) -> FollowUps:
+        if self._follow_ups is None:
+            raise ValueError(
+                "this result does not hold the study's rows, because it was pickled from a cluster or by an earlier "
+                "release; run estimate_effect again"
+            )
+        return self._follow_ups
+
+    @property
+    def _fitted(self) -> Fitting:
+        if self._fitting is None:
+            raise ValueError("this result was pickled without its models; run estimate_effect again")
+        return self._fitting
+
+    @cached_property
+    def sample_effect(self) -> Estimate:
+        """AIPW, with an interval for the average effect in these very rows, and not in a population behind them."""
+        return self._later.pooled(formulas.sample_effect, "sample_effect")
+
+    @cached_property
+    def mean_treated(self) -> Estimate:
+        """The mean outcome of the estimand's population, had all of it been treated."""
+        return self._later.pooled(partial(formulas.arm_mean, arm=1), "mean_treated")
+
+    @cached_property
+    def mean_control(self) -> Estimate:
+        """The mean outcome of the estimand's population, had none of it been treated."""
+        return self._later.pooled(partial(formulas.arm_mean, arm=0), "mean_control")
+
+    @cached_property
+    def unadjusted(self) -> Estimate:
+        """The plain difference of the arms' observed means, before any trimming."""
+        return self._later.unadjusted()
+
+    @cached_property
+    def tmle(self) -> Estimate:
+        """The targeted estimate. It is doubly robust as AIPW is, and both arms' means stay in the outcome's range."""
+        return self._later.pooled(targeted_effect, "tmle")
+
+    def ratio(self, kind: str = "risk") -> Estimate:
+        """Return the "risk" ratio of `mean_treated` to `mean_control`, or their "odds" ratio."""
+        return self._later.ratio(kind)
+
+    @cached_property
+    def pseudo_outcome(self) -> Any:
+        """Each row's doubly robust effect. Its mean, under any sample weights, is ``aipw.estimate``.
+
+        For the ATE without trimming, its mean given the covariates is the conditional effect.
+        """
+        return self._later.pseudo_outcome()
+
+    def by(self, groups: Any, level: float = 0.95) -> Subgroups:
+        """Return the effect in each subgroup. `groups` is a covariate's name, or a label for each row, by position.
+
+        The estimand applies within each subgroup. The labels must not be affected by the treatment.
+        """
+        return subgroup_effects(self._later.splits, self._later.schema, groups, level)
+
+    def sensitivity(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, *, rho: float = 1.0, level: float = 0.95, null: float = 0.0
+    ) -> Sensitivity:
+        """Return bounds on the effect under an unmeasured confounder. `benchmark` gives strengths to compare with."""
+        return Sensitivity(cf_y, cf_d, rho, level, null, [scale_of(split) for split in self._later.splits])
+
+    def benchmark(self, *covariates: Any) -> Table:
+        """Return the strength of measured covariates as confounders, on the scale of `sensitivity`.
+
+        Each argument is a name, or a list of names to be judged together. Each costs one refit without them.
+        """
+        if not covariates:
+            raise ValueError("benchmark needs the name of at least one covariate")
+        first, schema, lines = self._later.splits[0], self._later.schema, []
+        for names in covariates:
+            columns = [
+                covariate_position(schema, name, "covariates") for name in ([names] if is_name(names) else names)
+            ]
+            short = self._fitted.refit_without(columns, first.final)
+            lines.append((", ".join(map(schema.label, columns)), *benchmark_row(first, short)))
+        return Table.from_rows(["covariates", "cf_y", "cf_d", "rho", "change"], lines)
+
+    @property
+    def propensity_models(self) -> list[Any]:
+        """Each fold's fitted classifier, repeat after repeat. With known scores there are none."""
+        return [model.classifier for fit in self._fitted.fits for model in fit.score_models]  # type: ignore[attr-defined]
+
+    @property
+    def outcome_models(self) -> list[Any]:
+        """Each fold's outcome model. The default has ``predict(X)``; a user's has `control` and `treated`."""
+        return [model for fit in self._fitted.fits for model in fit.outcome_models]
+
+    @cached_property
+    def fit_quality(self) -> Table:
+        """How well the models predict out of fold, beside a constant prediction."""
+        return self._later.fit_quality()
+
+    @cached_property
+    def feature_importances(self) -> Table:
+        """Each covariate's share in how much the out-of-fold predictions change when it is shuffled.
+
+        It is NaN for known scores, and for a model that picks its own columns from the frame.
+        """
+        fit = self._fitted.fits[0]
+        shares = {"propensity": fit.score_models, "outcome": fit.outcome_models}
+        return Table(
+            {"covariate": self.covariates} | {name: self._fitted.importances(models) for name, models in shares.items()}
+        )
 
     def table(self, level: float = 0.95) -> Table:
         """Return the three estimates with their intervals."""
         return estimate_table([self.aipw, self.hajek, self.ipw], level)
 
-    def _headline(self, level: float) -> str:
-        low, high = map(format_cell, self.aipw.conf_int(level))
-        value = format_cell(self.aipw.estimate)
-        return f"{_TITLES[self.estimand]}, by AIPW: {value} ({100 * level:g}% interval {low} to {high})"
-
-    def _notes(self) -> list[str]:
-        control, treated = self.diagnostics.effective_size["effective_size"]
-        balance = self.diagnostics.balance
-        before, after = (np.fmax.reduce(np.abs(balance[key]), initial=0) for key in ("smd_before", "smd_after"))
-        notes = [
-            f"Rows: {self.n_treated:,} treated and {self.n_control:,} control; "
-            f"effective sizes {treated:,.0f} and {control:,.0f}.",
-            f"Largest standardised mean difference: {before:.2f} before weighting, {after:.2f} after.",
-            f"Scores: {self.score_source}{', recalibrated' * self.recalibrated}; {self.n_folds} folds"
-            + (f", {self.repeats} repeats." if self.repeats > 1 else "."),
-        ]
-        if self.aipw.clusters:
-            notes.append(f"Standard errors are clustered in {self.aipw.clusters:,} groups.")
-        if self.clip:
-            notes.append(f"Clipped: {self.n_clipped:,} scores, to [{self.clip:g}, {1 - self.clip:g}].")
-        if self.trim:
-            notes.append(
-                f"Trimmed: {self.n_trimmed:,} rows with scores outside [{self.trim:g}, {1 - self.trim:g}]. "
-                "The estimate describes the remaining rows."
-            )
-        return notes
-
     def summary(self, level: float = 0.95) -> str:
         """Return a report that leads with the recommended estimate and any warning."""
-        alerts = [textwrap.fill(f"WARNING: {text}", 100, subsequent_indent="  ") for text in self.warnings]
-        return "\n".join([self._headline(level), *alerts, "", str(self.table(level)), "", *self._notes()])
+        return summary.as_text(self, level)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        leading = [self._headline(0.95), *(f"Warning: {text}" for text in self.warnings)]
-        top = "".join(f"<p><strong>{html.escape(line)}</strong></p>" for line in leading)
-        return f"<div>{top}{self.table()._repr_html_()}<p>{'<br>'.join(map(html.escape, self._notes()))}</p></div>"
+        return summary.as_notebook_html(self)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None, level: float = 0.95) -> str:
+        """Return the study as one self-contained page, and write it to `path` if given. It holds no row of the data."""
+        text = page.render(self, level, complete=self._follow_ups is not None)
+        if path is not None:
+            write_atomically(path, text)
+        return text
 
     def to_frame(self, backend: str = "pandas", level: float = 0.95) -> Any:
         """Return the estimates as a "pandas", "polars" or "pyarrow" frame."""

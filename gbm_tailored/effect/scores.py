@@ -11,18 +11,22 @@ from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.memory import MemoryBackend
 from ..cross_fitting.other_models import check_model
 from ..diagnostics import checks
-from ..diagnostics.balance import balance_table
+from ..diagnostics.balance import Moments
 from ..diagnostics.copies import check_no_copies
-from ..estimators.arrays import checked_sample
+from ..diagnostics.suspects import suspect_columns
 from ..estimators.balancing import balance_covariates
 from ..inputs.covariates import learn
 from ..inputs.validation import check_aligned, check_groups, check_scores, check_treatment, relative_weights
 from ..models.base import draw_seed
 from ..models.lgbm import TailoredLGBMClassifier
+from ..models.regression_start import treatment_terms
+from ..study.arrays import checked_sample
 from ..study.blocks import Blocks
 from ..study.records import Design, ScoredDesign
 from ..support.alerts import give
 from ..support.progress import progress_bar
+
+_WELL_BALANCED = 0.02
 
 
 def cross_fit_propensity(
@@ -45,7 +49,8 @@ def cross_fit_propensity(
     t : array of shape (n,)
         0/1 or True/False; for any other two values, name the treated one in `treated`.
     model : classifier, optional
-        It is copied for each fold. The default is ``TailoredLGBMClassifier()``.
+        It is copied for each fold. The default is ``TailoredLGBMClassifier()``. Here both boosted
+        classifiers use their `regression_start`, unless it is False.
     folds : int, splitter, or list of (train, test) row positions
         A number gives shuffled folds, stratified by treatment.
     random_state : int
@@ -70,7 +75,8 @@ def cross_fit_propensity(
     labels, seed = check_treatment(t, treated), draw_seed(random_state)
     design = Blocks(Design(X=data, t=labels, w=relative_weights(sample_weight, labels), groups=check_groups(groups)))
     check_no_copies(design, data.schema)
-    backend = MemoryBackend(X, data.schema)
+    give(suspect_columns(design, data.schema))
+    backend = MemoryBackend.of(X, data)
     dealt = backend.deal(design, folds, seed)
     with progress_bar(dealt.only().count, progress) as bar:
         scores = CrossFitter(backend, dealt, seed, bar.update).scores(design, model)
@@ -88,8 +94,9 @@ def balance_scores(
 ) -> np.ndarray:
     """Return the scores `p`, adjusted so that their weights balance the means of all covariates.
 
-    No outcome is used, so one set of weights serves any number of outcomes. The logits get a linear tilt, the same
-    for both arms. The new scores depend on each row's own treatment, and so are no longer out of fold.
+    No outcome is used, so one set of weights serves any number of outcomes. The logits get a tilt, the same for
+    both arms. It also balances the bends, jumps and products that the treatment is found to follow.
+    The new scores depend on each row's own treatment, and so are no longer out of fold.
 
     Parameters
     ----------
@@ -116,7 +123,16 @@ def balance_scores(
     data = learn(X)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
     rows = checked_sample(t, p, estimand, sample_weight, None, treated).only()
-    scores = balance_covariates(rows, data, estimand)
-    balanced = Blocks(ScoredDesign(X=data, t=rows.t, w=rows.w, p=scores))
-    give(checks.cannot_balance(balance_table(balanced, estimand, data.schema.expanded_labels())))
+    design = Design(X=data, t=rows.t, w=rows.w)
+
+    def attempt(terms: np.ndarray) -> tuple[np.ndarray, Moments]:
+        scores = balance_covariates(rows, data, terms, estimand)
+        return scores, Moments.of(
+            Blocks(ScoredDesign(**design.parts(), p=scores)), estimand, data.schema.expanded_labels()
+        )
+
+    scores, moments = attempt(treatment_terms(design))
+    if moments.largest_smd > _WELL_BALANCED:  # A term in which the arms do not overlap must not hold the rest back.
+        scores, moments = min((scores, moments), attempt(np.empty((len(scores), 0))), key=lambda a: a[1].largest_smd)
+    give(checks.cannot_balance(moments))
     return scores

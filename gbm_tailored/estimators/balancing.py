@@ -41,25 +41,23 @@ def _tamed(values: np.ndarray) -> np.ndarray:
     return values.clip(inner.mean(axis=0) - reach, inner.mean(axis=0) + reach)
 
 
-def _features(data: Covariates, logits: np.ndarray, w: np.ndarray) -> Any:
-    """Return the constant, the logit and the covariates, standardised and bounded, shape (features, rows)."""
-    expanded = data.expand()
-    if sparse.issparse(expanded):  # It is scaled but not centred, to stay sparse; numeric columns of a dense table are.
-        numeric = 0 if data.schema.sparse else len(data.schema.numeric)
-        full, rest = expanded[:, :numeric].toarray(), expanded[:, numeric:]
+def _features(data: Covariates, terms: np.ndarray, w: np.ndarray) -> Any:
+    """Return the constant, the `terms` and the covariates, standardised and bounded, shape (features, rows)."""
+    if data.schema.sparse:
+        full, rest = terms, data.expand()
     else:
-        full, rest = expanded, None
-    full = np.column_stack([logits, full])
+        full, rest = np.column_stack([terms, data.numeric()]), data.indicators()
     gaps = np.isnan(full)
     full = _tamed(
         impute(full, np.array([np.median(x[~g]) if not g.all() else 0 for x, g in zip(full.T, gaps.T, strict=True)]))
     )
     mean, scale = mean_and_scale(full, w)
     full = np.column_stack([np.ones(len(w)), np.clip((full - mean) / scale, -_REACH, _REACH)])
-    if rest is None:
+    if not rest.shape[1]:
         return full.T
     mean, scale = mean_and_scale(rest, w)
     rest = impute(rest, mean) @ sparse.diags(1 / scale)
+    # These columns are scaled but not centred, so that they stay sparse.
     rest.data = rest.data.clip(-_REACH, _REACH)
     return sparse.hstack([full, rest], format="csr").T
 
@@ -80,10 +78,13 @@ def _solve(problem: BalancingProblem, estimand: str, ridge: np.ndarray, first: n
     return minimize(value_and_gradient, first, jac=True, hessp=hessian_times, method="trust-ncg", options=options).x
 
 
-def balance_covariates(rows: Scored, data: Covariates, estimand: str) -> np.ndarray:
-    """Return the tilted scores."""
+def balance_covariates(rows: Scored, data: Covariates, terms: np.ndarray, estimand: str) -> np.ndarray:
+    """Return the tilted scores. `terms` holds further columns to balance.
+
+    The logit itself is no feature: balancing an out-of-fold logit shrinks it, and its signal with its noise.
+    """
     logits, target = logit(rows.p), rows.target(estimand)
-    features = _features(data, logits, rows.w)
+    features = _features(data, terms, rows.w)
     problem = BalancingProblem(rows.t, rows.w / target.sum(), logits, features)
     limits = np.array([logits.min() - _LARGEST_EXTENSION, logits.max() + _LARGEST_EXTENSION])
 

@@ -1,8 +1,8 @@
-"""Clip scores, or trim the rows, beyond a bound."""
+"""Clip scores, or trim rows, on the sides where the estimand's weights can explode."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,17 +14,31 @@ from ..study.records import Scored
 Rows = TypeVar("Rows", bound=Scored)
 
 
-def apply_bound(study: Blocks[Rows], bound: float, trim: bool) -> tuple[Blocks[Rows], int]:
-    """Return the bounded study, and the number of rows affected. A trimmed row gets the weight 0."""
+@dataclass(frozen=True)
+class Limits:
+    low: float
+    high: float
 
-    def beyond(rows: Rows) -> np.ndarray:
-        return (rows.p < bound) | (rows.p > 1 - bound)
+    @classmethod
+    def for_estimand(cls, estimand: str, bound: float) -> Limits:
+        """The ATT divides by 1 - p alone, and the ATC by p alone."""
+        return cls(0.0 if estimand == "att" else bound, 1.0 if estimand == "atc" else 1 - bound)
 
-    def apply(rows: Rows) -> Rows:
-        return replace(rows, w=rows.w * ~beyond(rows)) if trim else replace(rows, p=rows.p.clip(bound, 1 - bound))
+    def exceeded(self, rows: Scored) -> np.ndarray:
+        return (rows.p < self.low) | (rows.p > self.high)
 
-    bounded = study.map(apply)
-    for name, left in zip(ARM_NAMES, bounded.sum(Scored.arm_totals), strict=True):
+    def count(self, study: Blocks[Scored]) -> int:
+        return int(study.sum(lambda rows: self.exceeded(rows).sum()))
+
+
+def clip_scores(study: Blocks[Rows], limits: Limits) -> Blocks[Rows]:
+    return study.map(lambda rows: replace(rows, p=rows.p.clip(limits.low, limits.high)))
+
+
+def trim_rows(study: Blocks[Rows], limits: Limits, bound: float) -> Blocks[Rows]:
+    """Give the rows beyond the limits the weight 0."""
+    trimmed = study.map(lambda rows: replace(rows, w=rows.w * ~limits.exceeded(rows)))
+    for name, left in zip(ARM_NAMES, trimmed.sum(lambda rows: np.sum(rows.arm_weights("ato"), axis=1)), strict=True):
         if left == 0:
             raise ValueError(f"trim={bound} leaves no row in the {name} arm")
-    return bounded, int(study.sum(lambda rows: beyond(rows).sum()))
+    return trimmed

@@ -1,52 +1,138 @@
-"""IPW, Hajek and AIPW, each as a sum of ratios of sums over rows."""
+"""The estimators, each as a sum of ratios of sums over rows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..study.blocks import Blocks
 from ..study.records import PredictedOutcomes, ScoredOutcomes
 from ..support.sums import Sums
-from .influence import spread_of
+from .influence import Linearised, as_estimate
 from .intervals import Estimate
 
 
 @dataclass(frozen=True)
-class Ratios(Sums):
-    """Numerators and denominators, with one row of each for each ratio."""
+class Ratio(Sums):
+    """Each row's part of a numerator and a denominator, or their totals."""
 
-    top: np.ndarray
-    bottom: np.ndarray
+    top: Any
+    bottom: Any
 
-    def totals(self) -> Ratios:
-        return Ratios(self.top.sum(axis=1), self.bottom.sum(axis=1))
+    def total(self) -> Ratio:
+        return Ratio(self.top.sum(), self.bottom.sum())
 
 
-def _terms(rows: ScoredOutcomes, method: str, estimand: str) -> Ratios:
+def _ratio_of_sums(study: Blocks[Any], terms: Callable[[Any], Ratio]) -> Linearised:
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = study.sum(lambda rows: terms(rows).total())
+    value = total.top / total.bottom
+
+    def influence(rows: Any) -> np.ndarray:
+        parts = terms(rows)
+        return (parts.top - value * parts.bottom) / total.bottom
+
+    return Linearised(value, influence)
+
+
+def difference(control: Linearised, treated: Linearised) -> Linearised:
+    return Linearised(treated.value - control.value, lambda rows: treated.influence(rows) - control.influence(rows))
+
+
+def ipw_effect(study: Blocks[ScoredOutcomes], estimand: str) -> Linearised:
+    def terms(rows: ScoredOutcomes) -> Ratio:
+        control, treated = rows.arm_weights(estimand)
+        return Ratio((treated - control) * rows.y, rows.target(estimand))
+
+    return _ratio_of_sums(study, terms)
+
+
+def hajek_effect(study: Blocks[ScoredOutcomes], estimand: str) -> Linearised:
+    def mean(arm: int) -> Linearised:
+        def terms(rows: ScoredOutcomes) -> Ratio:
+            weights = rows.arm_weights(estimand)[arm]
+            return Ratio(weights * rows.y, weights)
+
+        return _ratio_of_sums(study, terms)
+
+    return difference(mean(0), mean(1))
+
+
+def _correction(rows: PredictedOutcomes, estimand: str) -> np.ndarray:
     control, treated = rows.arm_weights(estimand)
-    target, y = rows.target(estimand), rows.y
-    if method == "hajek":
-        return Ratios(np.array([treated * y, -control * y]), np.array([treated, control]))
-    if method == "ipw":
-        return Ratios(np.array([(treated - control) * y]), target[None])
-    assert isinstance(rows, PredictedOutcomes)
-    correction = treated * (y - rows.mu1) - control * (y - rows.mu0)
-    return Ratios(np.array([target * (rows.mu1 - rows.mu0) + correction]), target[None])
+    return (treated - control) * rows.residuals()
+
+
+def aipw_terms(rows: PredictedOutcomes, estimand: str) -> Ratio:
+    target = rows.target(estimand)
+    return Ratio(target * (rows.mu1 - rows.mu0) + _correction(rows, estimand), target)
+
+
+def aipw_effect(study: Blocks[PredictedOutcomes], estimand: str) -> Linearised:
+    return _ratio_of_sums(study, lambda rows: aipw_terms(rows, estimand))
+
+
+def sample_effect(study: Blocks[PredictedOutcomes], estimand: str) -> Linearised:
+    """AIPW, for the effect in these very rows: how the effect varies between them is then no source of error."""
+    total = study.sum(lambda rows: rows.target(estimand).sum())
+    return replace(aipw_effect(study, estimand), influence=lambda rows: _correction(rows, estimand) / total)
+
+
+def arm_mean(study: Blocks[PredictedOutcomes], estimand: str, arm: int) -> Linearised:
+    """The doubly robust mean of the outcome, had the estimand's whole population been in `arm`."""
+
+    def terms(rows: PredictedOutcomes) -> Ratio:
+        target, predicted = rows.target(estimand), (rows.mu0, rows.mu1)[arm]
+        return Ratio(target * predicted + rows.arm_weights(estimand)[arm] * (rows.y - predicted), target)
+
+    return replace(_ratio_of_sums(study, terms), arm_slopes=(1.0 - arm, float(arm)))
+
+
+def log_ratio(study: Blocks[PredictedOutcomes], estimand: str, odds: bool) -> Linearised:
+    """The logarithm of the ratio of the arms' means, or of their odds."""
+
+    def transformed(arm: int) -> Linearised:
+        mean, words = arm_mean(study, estimand, arm), ("without", "with")[arm]
+        if mean.value <= 0 or (odds and mean.value >= 1):
+            needed = "between 0 and 1" if odds else "above zero"
+            raise ValueError(
+                f"a ratio needs both means {needed}, but the mean outcome {words} treatment is {mean.value:.4g}; "
+                "report the difference instead"
+            )
+        complement = 1 - mean.value if odds else 1.0
+        slope = 1 / (mean.value * complement)
+        return Linearised(np.log(mean.value / complement), lambda rows: slope * mean.influence(rows), (slope, slope))
+
+    control, treated = transformed(0), transformed(1)
+    return replace(difference(control, treated), arm_slopes=(-control.arm_slopes[0], treated.arm_slopes[1]))
+
+
+def unweighted(study: Blocks[ScoredOutcomes]) -> Blocks[ScoredOutcomes]:
+    """Return the study in which Hajek is the plain difference of the arms' observed means."""
+
+    def change(rows: ScoredOutcomes) -> ScoredOutcomes:
+        observed = None if rows.response_weight is None else rows.response_weight > 0
+        return replace(rows, p=np.full(len(rows.t), 0.5), response_weight=observed)
+
+    return study.map(change)
+
+
+EFFECTS: dict[str, Callable[[Any, str], Linearised]] = {"aipw": aipw_effect, "hajek": hajek_effect, "ipw": ipw_effect}
 
 
 def estimate(sample: Blocks[ScoredOutcomes], method: str, estimand: str) -> Estimate:
-    """Compute one estimator in two passes of sums."""
+    """Compute one estimator, with a standard error that takes the scores as known."""
+    return as_estimate(EFFECTS[method](sample, estimand), sample, method, estimand)
 
-    def influence(rows: ScoredOutcomes) -> np.ndarray:
-        terms = _terms(rows, method, estimand)
-        return (1 / totals.bottom) @ (terms.top - values[:, None] * terms.bottom)
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        totals = sample.sum(lambda rows: _terms(rows, method, estimand).totals())
-        values = totals.top / totals.bottom
-        spread = spread_of(sample, influence)
-    if not np.isfinite(spread.variance):
-        raise ValueError("the weighted outcomes overflow: the scores are too extreme or the outcome too large")
-    return Estimate(float(values.sum()), float(np.sqrt(spread.variance)), method, estimand, spread.clusters)
+def allow_for_fitted_scores(weighted: Linearised, method: str, efficient: Estimate) -> Estimate:
+    """Return IPW or Hajek with a standard error for scores that were fitted to these rows.
+
+    Fitting removes much of the variance that known scores would leave. AIPW is efficient, so the gap between it and
+    another estimator is uncorrelated with it (Hausman, 1978), and the gap's square estimates the variance to add.
+    """
+    std_error = float(np.hypot(efficient.std_error, weighted.value - efficient.estimate))
+    return replace(efficient, estimate=float(weighted.value), std_error=std_error, method=method)

@@ -1,23 +1,51 @@
-"""The variance of an estimate, from each row's influence on it."""
+"""From each row's influence on an estimate to its standard error."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ..inputs.covariates import dense
 from ..study.blocks import Blocks
-from ..study.records import Assignment
+from ..study.column_sums import ratio
+from ..study.records import Scored
+from ..support.sums import Sums
+from .intervals import Estimate
 
-Rows = TypeVar("Rows", bound=Assignment)
+#: With fewer effective units in an arm, its variance and its degrees of freedom are corrected.
+FEW_UNITS = 20
 
 
 @dataclass(frozen=True)
-class Spread:
-    variance: float
-    clusters: int | None
+class Linearised:
+    """A statistic, each row's influence on it, and its derivatives in the controls' mean and that of the treated."""
+
+    value: float
+    influence: Callable[[Any], np.ndarray]
+    arm_slopes: tuple[float, float] = (-1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Spread(Sums):
+    """Sums over independent units: rows, or clusters. The last two hold a figure for each arm."""
+
+    covariance: np.ndarray
+    clusters: int
+    weight: np.ndarray
+    squared_weight: np.ndarray
+
+    @classmethod
+    def of(cls, influence: Any, arm_weights: np.ndarray, clustered: bool) -> Spread:
+        clusters = len(arm_weights) if clustered else 0
+        return cls(dense(influence.T @ influence), clusters, arm_weights.sum(axis=0), (arm_weights**2).sum(axis=0))
+
+    @property
+    def effective_units(self) -> np.ndarray:
+        return ratio(self.weight**2, self.squared_weight)
 
 
 @dataclass(frozen=True)
@@ -25,30 +53,63 @@ class _ClusterSums:
     """Sums within clusters. A cluster may span blocks, so records are merged by label."""
 
     labels: np.ndarray
-    influence: np.ndarray
+    influence: Any
+    arm_weights: np.ndarray
 
     @classmethod
-    def of(cls, groups: np.ndarray, influence: np.ndarray) -> _ClusterSums:
+    def of(cls, groups: np.ndarray, influence: Any, arm_weights: np.ndarray) -> _ClusterSums:
         labels, position = np.unique(groups, return_inverse=True)
-        return cls(labels, np.bincount(position, influence))
+        rows = len(groups)
+        members = sparse.csr_matrix((np.ones(rows), (position, np.arange(rows))), (len(labels), rows))
+        return cls(labels, sparse.csr_matrix(members @ influence), members @ arm_weights)
 
     def __add__(self, other: _ClusterSums) -> _ClusterSums:
-        return self.of(np.r_[self.labels, other.labels], np.r_[self.influence, other.influence])
+        influence = sparse.vstack([self.influence, other.influence])
+        return self.of(np.r_[self.labels, other.labels], influence, np.r_[self.arm_weights, other.arm_weights])
 
     def spread(self) -> Spread:
-        return Spread(float(self.influence @ self.influence), len(self.labels))
+        return Spread.of(self.influence, self.arm_weights, clustered=True)
 
 
-def spread_of(study: Blocks[Rows], influence: Callable[[Rows], np.ndarray]) -> Spread:
-    """Add up the squared influences, within clusters first."""
+def spread_of(study: Blocks[Scored], influence: Callable[[Any], Any], estimand: str) -> Spread:
+    """Add up the products of influences, within clusters first. They have the shape (rows, statistics)."""
 
-    def cluster_sums(rows: Rows) -> _ClusterSums:
-        assert rows.groups is not None
-        return _ClusterSums.of(rows.groups[rows.w > 0], influence(rows)[rows.w > 0])
+    def summarise(rows: Scored) -> Any:
+        values, weights = influence(rows), np.column_stack(rows.arm_weights(estimand))
+        if rows.groups is None:
+            return Spread.of(values, weights, clustered=False)
+        used = rows.w > 0
+        return _ClusterSums.of(rows.groups[used], values[used], weights[used])
 
-    if not study.sum(lambda rows: rows.groups is not None):
-        return Spread(float(study.sum(lambda rows: np.square(influence(rows)).sum())), None)
-    spread = study.sum_then(cluster_sums, _ClusterSums.spread)
+    spread = study.sum_then(summarise, lambda total: total if isinstance(total, Spread) else total.spread())
     if spread.clusters == 1:
         raise ValueError("groups has only one group with positive weight; clustered errors need at least two")
+    if not np.isfinite(spread.covariance).all():
+        raise ValueError("the weighted outcomes overflow: the scores are too extreme or the outcome too large")
     return spread
+
+
+def as_estimate(
+    statistic: Linearised,
+    study: Blocks[Scored],
+    method: str,
+    estimand: str,
+    arm_variance: np.ndarray | None = None,
+    count_rows: bool = False,
+) -> Estimate:
+    """Give a statistic its standard error. `arm_variance` is added to that of each arm's mean.
+
+    An arm of few clusters has had a mean fitted to them, and its variance rests on them alone. So it gets the
+    correction of a one-sample t test. With `count_rows`, so does an arm of few rows.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        spread = spread_of(study, lambda rows: statistic.influence(rows)[:, None], estimand)
+    slopes = np.array(statistic.arm_slopes)
+    variance, dof = float(spread.covariance[0, 0]), None
+    units = float(spread.effective_units[slopes != 0].min())
+    if (spread.clusters or count_rows) and units < FEW_UNITS:
+        dof = max(units - 1, 1.0)
+        variance *= (dof + 1) / dof
+    if arm_variance is not None:
+        variance += float(slopes**2 @ arm_variance)
+    return Estimate(float(statistic.value), float(np.sqrt(variance)), method, estimand, spread.clusters or None, dof)

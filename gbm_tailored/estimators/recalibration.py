@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..study.blocks import Blocks
 from ..study.column_sums import column_sums, ratio
 from ..study.records import PredictedOutcomes
 from ..support.sums import Sums
-from .tilt import BalancingProblem, solve_tilt
+from .tilt import BalancingProblem, row_losses, solve_tilt
 
 Rows = TypeVar("Rows", bound=PredictedOutcomes)
 
@@ -32,6 +32,10 @@ MAX_TILT = 5.0
 _RIDGE = 0.1
 #: A finer slope would move no estimate by a tenth of its standard error.
 _SLOPE_TOLERANCE = 0.005
+#: Smooth predictions that correlate less with the full ones would need a large tilt to balance those.
+_LEAST_CORRELATION = 0.5
+#: A first tilt takes so many Newton steps, each of at most so many logits for a standard deviation.
+_FIRST_STEPS, _LARGEST_FIRST_STEP = 2, 0.5
 
 
 class CannotBalanceError(Exception):
@@ -60,7 +64,7 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
 
     def features(rows: Rows) -> np.ndarray:
         mu0, mu1 = rows.mu0 - mean0, rows.mu1 - mean1
-        if estimand != "ate":
+        if estimand in ("att", "atc"):
             return np.array([mu0 if estimand == "att" else mu1])
         # Together these span (1 - p) mu1 + p mu0, whose imbalance is the gap between Hajek and AIPW.
         p = expit(stretched(rows))
@@ -84,13 +88,59 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
     return study.combine(problem, lambda rows, block: replace(rows, p=block.scores(coefficients)))
 
 
-def choose_slope(excess_at: Callable[[float], float], total: float) -> float:
-    """Return the slope nearest to 1 at which the weights' sum exceeds `total` by no less than 0, and not much more.
+@dataclass(frozen=True)
+class _Imbalance(Sums):
+    """The imbalance in the constant and a feature, and its derivatives in two coefficients of a tilt."""
 
-    Weights that add up to too much come from noisy scores, and to too little from timid ones.
+    gaps: np.ndarray
+    derivatives: np.ndarray
+
+
+def tilt_along_smooth_part(study: Blocks[Rows], smooth: Blocks[np.ndarray], estimand: str) -> Blocks[Rows]:
+    """Nearly balance the predicted outcome, by a tilt along `smooth`, a less noisy prediction of shape (2, n).
+
+    A tilt along the prediction itself would put its noise into the scores. The two models' errors would then
+    correlate, which biases AIPW in a small study. After this step, `recalibrate` has little left to do.
     """
-    most = min(MAX_EXCESS_WEIGHT, 2 / np.sqrt(total))  # Chance alone gives an excess of about 1/sqrt(n).
-    goal = float(np.clip(excess_at(1.0), 0, most))
+    arms = {"att": [0], "atc": [1]}.get(estimand, [0, 1])
+    pairs = study.combine(
+        smooth,
+        lambda rows, mu: (rows, np.array([np.array([rows.mu0, rows.mu1])[arms].sum(axis=0), mu[arms].sum(axis=0)])),
+    )
+    centre = pairs.sum(lambda pair: column_sums(pair[1].T, pair[0].w[None])).mean().T
+    products = pairs.sum(lambda pair: ((pair[1] - centre) * pair[0].w) @ (pair[1] - centre).T)
+    scale = np.sqrt(products.diagonal() / study.sum(lambda rows: rows.w.sum()))[:, None]
+    is_constant = (scale <= 1e-9 * np.abs(centre)).any()
+    if is_constant or products[0, 1] < _LEAST_CORRELATION * np.sqrt(products[0, 0] * products[1, 1]):
+        return study
+
+    def problem_of(pair: tuple[Rows, np.ndarray]) -> tuple[BalancingProblem, np.ndarray]:
+        rows, (feature, direction) = pair[0], (pair[1] - centre) / scale
+        ones = np.ones(len(rows.t))
+        return BalancingProblem(rows.t, rows.w, logit(rows.p), np.array([ones, direction])), np.array([ones, feature])
+
+    def imbalance(block: tuple[BalancingProblem, np.ndarray], coefficients: np.ndarray) -> _Imbalance:
+        problem, features = block
+        losses = row_losses(problem, coefficients, estimand)
+        return _Imbalance(features @ losses.slope, (features * losses.curvature) @ problem.features.T)
+
+    problems, coefficients = pairs.map(problem_of), np.zeros(2)
+    for _ in range(_FIRST_STEPS):
+        found = problems.sum(partial(imbalance, coefficients=coefficients))
+        step = np.linalg.lstsq(found.derivatives, found.gaps, rcond=None)[0]
+        coefficients = coefficients - step * _LARGEST_FIRST_STEP / max(np.abs(step).max(), _LARGEST_FIRST_STEP)
+    return study.combine(problems, lambda rows, block: replace(rows, p=block[0].scores(coefficients)))
+
+
+def choose_slope(excess_at: Callable[[float], float], total: float, lenient: bool) -> float:
+    """Return the slope nearest to 1 at which the weights' sum is close to `total`.
+
+    Weights that add up to too much come from noisy scores, and to too little from timid ones. Scores that are
+    known to be sound get a `lenient` range: shrinking them would take their signal with their noise, and bias AIPW.
+    """
+    chance = 2 / np.sqrt(total)
+    allowed = (-chance, chance) if lenient else (0, min(MAX_EXCESS_WEIGHT, chance))
+    goal = float(np.clip(excess_at(1.0), *allowed))
 
     def gap(slope: float) -> float:
         return excess_at(slope) - goal
@@ -103,7 +153,7 @@ def choose_slope(excess_at: Callable[[float], float], total: float) -> float:
     return float(brentq(gap, 1.0, limit, xtol=_SLOPE_TOLERANCE))
 
 
-def recalibrate(sample: Blocks[Rows], estimand: str) -> Blocks[Rows]:
+def recalibrate(sample: Blocks[Rows], estimand: str, lenient: bool = False) -> Blocks[Rows]:
     """Return the sample with balancing scores. Its weights should average about 1."""
     totals = sample.sum(_Totals.of)
 
@@ -115,5 +165,5 @@ def recalibrate(sample: Blocks[Rows], estimand: str) -> Blocks[Rows]:
     def excess(slope: float) -> float:
         return float(balanced(slope).sum(lambda rows: rows.w @ (rows.t / rows.p))) / totals.weight - 1
 
-    # For the ATT and the ATC, balancing the constant already fixes the sum of the weights.
-    return balanced(choose_slope(excess, totals.weight) if estimand == "ate" else 1.0)
+    # For the other estimands, balancing the constant already fixes the sum of the weights.
+    return balanced(choose_slope(excess, totals.weight, lenient) if estimand == "ate" else 1.0)

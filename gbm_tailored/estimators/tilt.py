@@ -59,6 +59,9 @@ def row_losses(problem: BalancingProblem, coefficients: np.ndarray, estimand: st
     t, w, features = problem.t, problem.w, problem.features
     sign = 2 * t - 1
     own_logit = sign * (problem.logits + coefficients @ features)
+    if estimand == "ato":  # Overlap weights are bounded, and their balancing loss is log-loss.
+        other = expit(-own_logit)
+        return RowLosses(w * np.logaddexp(0, -own_logit), -sign * w * other, w * other * (1 - other))
     in_target = w if estimand == "ate" else w * (t == (estimand == "att"))
     reweighted = w if estimand == "ate" else w - in_target
     odds = reweighted * np.exp(np.minimum(-own_logit, _LARGEST_LOGIT))

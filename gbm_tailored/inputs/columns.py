@@ -89,6 +89,18 @@ def read_array(name: Any, values: np.ndarray) -> Column:
     )
 
 
+def series_values(series: Any) -> np.ndarray:
+    """Return a Narwhals series as an array, with None or NaN for each null.
+
+    On its own way to NumPy, a null in an Arrow dictionary can come out as one of the labels.
+    """
+    values, nulls = series.to_numpy(), series.is_null().to_numpy()
+    if nulls.any() and not missing_mask(values[nulls]).all():
+        values = values.astype(object)
+        values[nulls] = None
+    return values
+
+
 def read_frame(frame: Any) -> Iterator[Column]:
     """Read the columns of a Narwhals frame."""
     for name in frame.columns:
@@ -98,12 +110,12 @@ def read_frame(frame: Any) -> Iterator[Column]:
         elif series.dtype.is_temporal():
             raise _date_error(name)
         else:
-            yield read_array(name, series.to_numpy())
+            yield read_array(name, series_values(series))
 
 
 def _plain_labels(series: Any) -> np.ndarray:
     """Return categories as str, bool, int or float, which a saved model can hold. Others become text."""
-    labels = _labels(series.to_numpy())
+    labels = _labels(series_values(series))
     if not set(map(type, labels)) <= {str, bool, int, float, type(None)}:
         plain = {v: v.item() if isinstance(v, (np.number, np.bool_)) else v for v in set(labels)}
         plain = {k: v if v is None or isinstance(v, (bool, int, float)) else str(v) for k, v in plain.items()}

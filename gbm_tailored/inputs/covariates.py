@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,11 +10,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .columns import Column, as_frame, check_text, read_array, read_frame
+from ..support.alerts import DataWarning, give
+from .columns import Column, as_frame, check_text, id_error, read_array, read_frame
+from .labels import spelling_variants
 from .validation import listing, reject
 
 #: A sparse matrix of up to this many cells is made dense, so that it gives the result of its dense form.
 DENSE_CELLS = 20_000_000
+#: Past these, time and memory would run out in any case, and a table is refused at once.
+MAX_COLUMNS, MAX_CATEGORY_LEVELS = 200_000, 500_000
+#: A column should span so many steps of float32.
+_FLOAT32_STEPS = 2000
+_BUILDING = threading.Lock()
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -31,6 +38,8 @@ class Schema:
     categories: dict[int, list[Any]]
     incomplete: list[int]
     sparse: bool = False
+    #: Positions of the columns that float32 would blur, each with the value to subtract first.
+    offsets: tuple[tuple[int, float], ...] = ()
 
     def label(self, position: int) -> str:
         return f"x{position}" if self.names is None else str(self.names[position])
@@ -38,6 +47,18 @@ class Schema:
     @property
     def numeric(self) -> list[int]:
         return [j for j in range(self.width) if j not in self.categories]
+
+    def for_float32(self, values: Any) -> Any:
+        """Return the matrix with the `offsets` subtracted."""
+        if self.offsets:
+            columns, offsets = map(list, zip(*self.offsets, strict=True))
+            values = values.astype(float)
+            values[:, columns] -= offsets
+        return values
+
+    def stored(self, values: np.ndarray) -> Any:
+        """Return a dense matrix in the form in which this table is held."""
+        return sparse.csr_matrix(values) if self.sparse else values
 
     def describe(self, position: int) -> str:
         """Name a column for a message."""
@@ -72,27 +93,57 @@ class Covariates:
     def take(self, rows: np.ndarray) -> Covariates:
         return Covariates(self.values[rows], self.schema, self, rows)
 
+    def detached_from(self, X: Any) -> Covariates:
+        """Return a table that a later change to the user's `X` cannot alter."""
+        is_view = not self.schema.sparse and as_frame(X) is None and not sparse.issparse(X)
+        return Covariates(self.values.copy(), self.schema) if is_view else self
+
+    def without(self, columns: list[int]) -> Covariates:
+        """Return the table with zeros in these columns."""
+        values = self.values.copy()
+        if self.schema.sparse:
+            values.data[np.isin(values.indices, columns)] = 0
+            values.eliminate_zeros()
+        else:
+            values[:, columns] = 0
+        return Covariates(values, self.schema)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+    def forget(self) -> None:
+        """Free what `shared` has built."""
+        self._cache.clear()
+
     def shared(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """Build something once for this table."""
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
+        with _BUILDING:
+            if key not in self._cache:
+                self._cache[key] = build()
+            return self._cache[key]
 
-    def expand(self, indicators: bool = True) -> Any:
-        """Return the numeric columns, then one-hot categories, then indicators of missing values."""
+    def indicators(self, of_missing: bool = True) -> Any:
+        """Return the one-hot categories, then the marks of missing values, as a sparse matrix."""
         schema, n = self.schema, self.shape[0]
-        flagged = schema.incomplete if indicators else []
-        if not schema.categories and not flagged:
-            return self.values
-        parts = [self.values[:, schema.numeric]]
+        parts = [sparse.csr_matrix((n, 0))]
         for j, levels in schema.categories.items():
             codes = dense(self.values[:, [j]])[:, 0]
             known = np.flatnonzero(~np.isnan(codes))
             parts.append(sparse.csr_matrix((np.ones(len(known)), (known, codes[known])), (n, len(levels))))
-        gaps = self.values[:, flagged]
+        gaps = self.values[:, schema.incomplete if of_missing else []]
         if schema.sparse:
             gaps.data = np.isnan(gaps.data).astype(float)
-        parts.append(gaps if schema.sparse else np.isnan(gaps).astype(float))
+        return sparse.hstack([*parts, gaps if schema.sparse else sparse.csr_matrix(np.isnan(gaps))], "csr", float)
+
+    def numeric(self) -> Any:
+        return self.values[:, self.schema.numeric] if self.schema.categories else self.values
+
+    def expand(self, indicators: bool = True) -> Any:
+        """Return the numeric columns, then one-hot categories, then indicators of missing values."""
+        schema, n = self.schema, self.shape[0]
+        if not schema.categories and not (indicators and schema.incomplete):
+            return self.values
+        parts = [self.numeric(), self.indicators(indicators)]
         width = sum(part.shape[1] for part in parts)
         if schema.sparse or (n * width > DENSE_CELLS and width > 4 * schema.width):
             return sparse.hstack([sparse.csr_matrix(part) for part in parts], format="csr")
@@ -114,7 +165,7 @@ def _read(X: Any) -> tuple[list[Any] | None, Any]:
     frame = as_frame(X)
     if frame is None and not sparse.issparse(X):
         if np.ma.is_masked(X):
-            X = X.astype(float).filled(np.nan)
+            X = X.astype(float if X.dtype.kind in "biuf" else object).filled(np.nan)
         X = np.array(X, dtype=object) if isinstance(X, (list, tuple)) else np.asarray(X)
     shape = X.shape if frame is None else frame.shape
     if len(shape) != 2:
@@ -125,6 +176,8 @@ def _read(X: Any) -> tuple[list[Any] | None, Any]:
     if 0 in shape:
         what = "sample(s)" if shape[0] == 0 else "feature(s)"
         raise ValueError(f"X is empty: 0 {what} (shape={shape}) while a minimum of 1 is required.")
+    if shape[1] > MAX_COLUMNS:
+        raise ValueError(f"X has {shape[1]:,} columns, over the limit of {MAX_COLUMNS:,}; transpose it, or reduce it")
     if frame is not None:
         return [getattr(name, "item", lambda v=name: v)() for name in frame.columns], list(read_frame(frame))
     if X.dtype.kind in "biuf":
@@ -149,6 +202,21 @@ def find_missing(values: Any, names: list[Any] | None) -> list[int]:
     return columns_with(np.isnan(cells)).tolist()
 
 
+def find_offsets(values: Any) -> tuple[tuple[int, float], ...]:
+    """Find the columns whose values lie so close together, for their size, that float32 would merge many."""
+    if sparse.issparse(values) or values.dtype == np.float32:
+        return ()
+    glance = np.sort(values[:: max(1, len(values) // 1000)], axis=0)
+    offsets = []
+    for j in np.flatnonzero((np.abs(glance) > 1).any(axis=0)).tolist():
+        distinct = np.unique(glance[~np.isnan(glance[:, j]), j])
+        middle = float(distinct[len(distinct) // 2])
+        spread = np.median(np.abs(distinct - middle))
+        if 0 < spread < _FLOAT32_STEPS * np.spacing(np.float32(abs(middle))):
+            offsets.append((j, middle))
+    return tuple(offsets)
+
+
 def sorted_levels(levels: Iterable[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
@@ -157,11 +225,11 @@ def _codes(column: Column, levels: list[Any]) -> np.ndarray:
     code = {level: float(k) for k, level in enumerate(levels)}
     labels = column.values.tolist()
     if unseen := {label for label in set(labels) if label is not None and label == label} - code.keys():
-        warnings.warn(
+        message = (
             f"column {column.name!r} of X has categories that the model was not fitted on "
-            f"({listing(sorted_levels(unseen))}); they are treated as missing",
-            stacklevel=2,
+            f"({listing(sorted_levels(unseen))}); they are treated as missing"
         )
+        give([DataWarning(message)])
     return np.fromiter((code.get(label, np.nan) for label in labels), float, len(labels))
 
 
@@ -189,6 +257,10 @@ def _canonical(matrix: Any) -> Any:
     return matrix
 
 
+def similar_labels(schema: Schema) -> list[Warning]:
+    return [found for j, levels in schema.categories.items() for found in spelling_variants(levels, schema.describe(j))]
+
+
 def learn(X: Any) -> Covariates:
     """Validate and encode a table, and learn its schema."""
     if isinstance(X, Covariates):
@@ -201,12 +273,16 @@ def learn(X: Any) -> Covariates:
                 levels = column.levels()
                 if column.kind == "text":
                     check_text(column.name, levels, len(column.values))
+                if len(levels) > MAX_CATEGORY_LEVELS:
+                    remedy = f"the limit is {MAX_CATEGORY_LEVELS:,}, so merge levels or leave it out"
+                    raise id_error(column.name, f"{len(levels):,}", len(column.values), remedy)
                 if levels:
                     categories[j] = sorted_levels(levels)
         values = stack_columns(values, categories)
     stays_sparse = sparse.issparse(values) and values.shape[0] * values.shape[1] > DENSE_CELLS
     values = _canonical(values) if stays_sparse else dense(values)
-    schema = Schema(values.shape[1], names, categories, find_missing(values, names), stays_sparse)
+    schema = Schema(values.shape[1], names, categories, find_missing(values, names), stays_sparse, find_offsets(values))
+    give(similar_labels(schema))
     return Covariates(values, schema)
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from .columns import as_frame, check_names
+from .columns import as_frame, check_names, series_values
+from .covariates import Schema
 from .validation import listing
 
 
@@ -46,6 +48,34 @@ def describe(role: str, value: Any) -> str:
     return {"treatment": "treatment t", "outcome": "outcome y"}.get(role, role)
 
 
+@dataclass(frozen=True)
+class Roles:
+    """The words for a study's parts, for its reports. A name is None where the argument had none."""
+
+    treatment: str | None = None
+    outcome: str | None = None
+    treated: str | None = None
+    event: str | None = None
+    sample_weight: str | None = None
+    groups: str | None = None
+    propensity: str | None = None
+
+    @classmethod
+    def named(cls, arguments: dict[str, Any], treated: Any, event: Any) -> Roles:
+        """`arguments` holds columns, or their names, by role."""
+
+        def word(role: str, value: Any) -> str | None:
+            name = value if is_name(value) or isinstance(value, float) else getattr(value, "name", None)
+            if name is not None and name != "":
+                return str(name)
+            return None if value is None or role in ("treatment", "outcome") else "an array"
+
+        labels = {
+            role: None if value is None else str(value) for role, value in {"treated": treated, "event": event}.items()
+        }
+        return cls(**{role: word(role, value) for role, value in arguments.items()}, **labels)
+
+
 def resolve(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Return the covariate table, and `arguments` with each column name replaced by its column."""
     named = {role: value for role, value in arguments.items() if is_name(value)}
@@ -57,5 +87,14 @@ def resolve(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, di
         raise ValueError(f"{culprit} is given by column name, so X must be a data frame, not {type(X).__name__}")
     columns = frame.columns
     positions = [columns.index(name) for name in choose_covariates(columns, named, covariates)]
-    found = {role: frame.get_column(name).to_numpy() for role, name in named.items()}
+    found = {role: series_values(frame.get_column(name)) for role, name in named.items()}
     return frame[:, positions].to_native(), arguments | found
+
+
+def covariate_position(schema: Schema, name: Any, argument: str) -> int:
+    """Return the position of a covariate, given its name. A plain matrix's columns are 0, 1, ... or "x0", "x1", ..."""
+    labels = [schema.label(j) for j in range(schema.width)]
+    for names in (list(range(schema.width)) if schema.names is None else schema.names, labels):
+        if name in names:
+            return names.index(name)
+    raise ValueError(f"{argument}: {name!r} is not one of the covariates, which are {listing(labels, 12)}")

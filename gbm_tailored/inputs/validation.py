@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-ESTIMANDS = ("ate", "att", "atc")
+ESTIMANDS = ("ate", "att", "atc", "ato")
 ARM_NAMES = ("control", "treated")
 
 
@@ -20,15 +20,18 @@ def listing(values: Sequence[Any] | np.ndarray, limit: int = 6) -> str:
     return ", ".join(shown) + (", ..." if len(values) > limit else "")
 
 
-def reject(bad: np.ndarray, name: str, problem: str) -> None:
+def reject(bad: np.ndarray, name: str, problem: str, remedy: str = "") -> None:
     """Raise if any entry of the mask `bad` is set."""
     if bad.any():
         where = np.flatnonzero(bad)
-        raise ValueError(f"{name} has {problem} ({where.size} of {bad.size}, first at position {where[0]})")
+        found = f"{name} has {problem} ({where.size} of {bad.size}, first at position {where[0]})"
+        raise ValueError(f"{found}; {remedy}" if remedy else found)
 
 
 def missing_mask(values: np.ndarray) -> np.ndarray:
     """Mark None, NaN, NaT and pandas' NA."""
+    if values.dtype.kind == "T" and hasattr(values.dtype, "na_object"):
+        values = values.astype(object)
     if values.dtype.kind != "O":
         return values != values
     if (pandas := sys.modules.get("pandas")) is not None:
@@ -36,17 +39,35 @@ def missing_mask(values: np.ndarray) -> np.ndarray:
     return np.array([v is None or v != v for v in values], dtype=bool)
 
 
-def _complete_vector(values: Any, name: str) -> np.ndarray:
-    if np.ma.is_masked(values):
-        reject(np.ma.getmaskarray(values), name, "masked (missing) values")
+def as_vector(values: Any, name: str) -> np.ndarray:
+    """Return a non-empty vector in which every missing value is one that `missing_mask` sees."""
     array = np.asarray(values)
+    if array.dtype.kind in "US" and isinstance(values, (list, tuple)):
+        array = np.array(values, dtype=object)  # NumPy would turn a NaN among text into the text "nan".
+    if (mask := _nulls(values)) is not None:
+        array = array.astype(object)
+        array[mask.reshape(array.shape)] = None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, got shape {array.shape}")
     if array.size == 0:
         raise ValueError(f"{name} is empty")
-    reject(missing_mask(array), name, "missing values (NaN), which are not finite")
+    return array
+
+
+def _nulls(values: Any) -> np.ndarray | None:
+    """Return the gaps of a masked or an Arrow array. On the way to NumPy, they can turn into ordinary values."""
+    if np.ma.is_masked(values):
+        return np.ma.getmaskarray(values)
+    is_arrow = type(values).__module__.startswith("pyarrow")
+    return np.asarray(values.is_null()) if is_arrow and hasattr(values, "null_count") and values.null_count else None
+
+
+def _complete_vector(values: Any, name: str) -> np.ndarray:
+    array = as_vector(values, name)
+    problem = "masked (missing) values" if np.ma.is_masked(values) else "missing values (NaN), which are not finite"
+    reject(missing_mask(array), name, problem)
     return array
 
 
@@ -88,6 +109,16 @@ def check_scores(values: Any, name: str) -> np.ndarray:
     scores = check_probabilities(_complete_vector(values, name), name)
     reject(scores < np.finfo(float).tiny, name, "scores too close to 0 to invert")
     return scores
+
+
+def check_scores_for(estimand: str, values: Any, name: str, bounded: bool = False) -> np.ndarray:
+    """Validate scores. Exactly 0 or 1 passes where the estimand does not divide by it, or if it is to be `bounded`."""
+    scores = check_vector(values, name)
+    if bounded or estimand in ("att", "ato"):
+        scores = np.where(scores == 0, np.finfo(float).epsneg, scores)
+    if bounded or estimand in ("atc", "ato"):
+        scores = np.where(scores == 1, 1 - np.finfo(float).epsneg, scores)
+    return check_scores(scores, name)
 
 
 def check_labels(values: Any, name: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, check_random_state
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ..inputs.covariates import Covariates, Schema, encode, learn
@@ -22,6 +23,7 @@ from ..inputs.validation import (
 )
 from ..rules import Rule, get_rule
 from ..study.records import Design
+from ..support.callers import callers
 
 Self = TypeVar("Self", bound="TailoredClassifier")
 
@@ -56,10 +58,30 @@ def _binary_labels(y: Any, owner: str) -> tuple[np.ndarray, np.ndarray]:
     return classes, t
 
 
+def _called_by_calibrator() -> bool:
+    """Say whether the nearest caller outside scikit-learn's plumbing is one of its calibrators."""
+    for module, _ in callers():
+        if module == "sklearn.calibration":
+            return True
+        if not module.startswith(("sklearn.", "joblib.", "gbm_tailored.")):
+            break
+    return False
+
+
 class TailoredClassifier(ClassifierMixin, BaseEstimator):
     """A binary classifier trained on a scoring rule. Subclasses supply `_fit` and `_margins`."""
 
     rule: str | Rule
+    #: scikit-learn's calibrators fit a sigmoid to `decision_function`, which suits a logit and no other margin. So they
+    #: are given logits, unless the model was pickled before that was so: its calibrator has learnt the raw margins.
+    _knows_calibrators = False
+    _belongs_to_calibrator = False
+
+    def __sklearn_clone__(self) -> Any:
+        copy = super().__sklearn_clone__()
+        if self._belongs_to_calibrator or _called_by_calibrator():  # The copy may go on to another process.
+            copy._belongs_to_calibrator = True
+        return copy
 
     def fit(self: Self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the table `X` and the labels `y`. The greater of the two labels is the positive class."""
@@ -79,19 +101,30 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
 
     def _remember(self, rule: Rule, schema: Schema, classes: np.ndarray) -> None:
         self.rule_, self.schema_, self.classes_, self.n_features_in_ = rule, schema, classes, schema.width
+        self._knows_calibrators = True
         self.__dict__.pop("feature_names_in_", None)
         if schema.names is not None and all(isinstance(name, str) for name in schema.names):
             self.feature_names_in_ = np.array(schema.names, dtype=object)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Return raw margins on the rule's own scale. Their sigmoid is not a probability."""
+        """Return raw margins on the rule's own scale. Their sigmoid is not a probability.
+
+        `CalibratedClassifierCV`, which assumes that it is, gets the logits instead.
+        """
+        margins = self._raw_margins(X)
+        if self._knows_calibrators and (self._belongs_to_calibrator or _called_by_calibrator()):
+            rest, p = self.rule_.probabilities(margins)
+            return np.log(p) - np.log(rest)
+        return margins
+
+    def _raw_margins(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "rule_")
         blocks = encode(X, self.schema_, type(self).__name__)
         return np.concatenate([self._margins(block) for block in blocks], dtype=float)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probabilities of `classes_`, shape (n, 2), all strictly between 0 and 1."""
-        margins = self.decision_function(X)
+        margins = self._raw_margins(X)
         return np.column_stack(self.rule_.probabilities(margins))
 
     def predict(self, X: Any) -> np.ndarray:
@@ -126,6 +159,15 @@ class _RuleScorer:
             raise ValueError(f"y has labels other than the fitted classes {listing(estimator.classes_)}")
         losses = self.rule.loss(labels == estimator.classes_[1], estimator.predict_proba(X)[:, 1])
         return -float(np.average(losses, weights=None if sample_weight is None else check_weights(sample_weight)))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Ask a search for the sample weights."""
+        request = MetadataRequest(owner="rule_scorer")
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        return True
 
 
 def rule_scorer(rule: str | Rule = "mse") -> _RuleScorer:

@@ -17,51 +17,31 @@ from sklearn.utils.validation import check_is_fitted
 from ..inputs.arms import Arms
 from ..inputs.covariates import Covariates, Schema
 from ..inputs.validation import check_between, check_choice, check_count
-from ..objectives.settings import ROUNDS, bin_count, make_recipe
+from ..objectives.settings import ROUNDS, after_regression, bin_count
 from ..rules import Rule
 from ..study.blocks import Blocks
 from ..study.records import Design
 from . import storage
 from .base import TailoredClassifier, draw_seed
+from .booster_params import Vocabulary, read_booster_params
 from .merged_rows import canonical_rows
 from .regression_start import fit_regression_start
 from .terms.model import TermModel
 
-#: After a regression start, a split needs this chi-square, which noise seldom gives.
-_START_CHI_SQUARE = 12
 _PENALTIES = (
+    "path_smooth",
     "reg_alpha",
     "gamma",
     "min_split_gain",
     "reg_lambda",
     "cat_l2",
+    "cat_smooth",
     "min_child_weight",
     "min_child_samples",
     "max_delta_step",
 )
-# The boosters pick between two spellings of one parameter without a word, so ours gives way to the user's.
-_ALIASES = {
-    "learning_rate": ("eta", "shrinkage_rate"),
-    "reg_alpha": ("alpha", "lambda_l1", "l1_regularization"),
-    "gamma": ("min_split_loss",),
-    "min_split_gain": ("min_gain_to_split",),
-    "reg_lambda": ("lambda", "lambda_l2", "l2_regularization"),
-    "min_child_weight": ("min_sum_hessian_in_leaf", "min_sum_hessian_per_leaf", "min_sum_hessian", "min_hessian"),
-    "min_child_samples": ("min_data_in_leaf", "min_data_per_leaf", "min_data", "min_samples_leaf"),
-    "max_delta_step": ("max_tree_output", "max_leaf_output"),
-    "num_leaves": ("num_leaf", "max_leaves", "max_leaf", "max_leaf_nodes"),
-    "max_bin": ("max_bins",),
-    "seed": ("random_state", "random_seed"),
-    "nthread": ("n_jobs", "num_threads", "num_thread", "nthreads"),
-    "force_row_wise": ("force_col_wise",),
-}
-_REFUSED = {
-    **dict.fromkeys(("objective", "objective_type", "application", "app", "loss"), "use rule="),
-    **dict.fromkeys(("n_estimators", "num_boost_round", "num_iterations", "num_trees"), "use n_estimators="),
-    **dict.fromkeys(("scale_pos_weight", "is_unbalance"), "a custom objective ignores it; use sample_weight"),
-    **dict.fromkeys(("early_stopping_rounds", "early_stopping_round"), "there is no validation set"),
-    **dict.fromkeys(("base_score", "linear_tree"), "it conflicts with the start; see fit_intercept"),
-}
+#: Weights whose mean is further than this factor from 1 are rescaled, since the boosters have fixed tolerances.
+_ORDINARY_WEIGHTS = 100
 
 
 def thread_count(n_jobs: int | None, cells: int) -> int:
@@ -139,7 +119,8 @@ class BoostedClassifier(TailoredClassifier):
     random_state : int, optional
         Matters only with sampling parameters such as ``subsample``, and for the bins of very large tables.
     booster_params : dict, optional
-        Any other parameter of the booster. It overrides the defaults.
+        Any other parameter of the booster, under any of its spellings. It overrides the defaults. One that would have
+        no effect gives a `SettingWarning`.
     fit_intercept : bool
         Start at the base rate, and after training shift the margins so that the scores average to it.
     scale_penalties : bool
@@ -191,35 +172,47 @@ class BoostedClassifier(TailoredClassifier):
         self.scale_penalties = scale_penalties
         self.regression_start = regression_start
 
-    def _settings(self, rule: Rule, arms: Arms, cells: int, from_regression: bool) -> tuple[dict[str, Any], float]:
-        """Validate the arguments, and return the booster's parameters and the starting margin."""
-        check_count(self.n_estimators, "n_estimators")
+    def _settings(self, rule: Rule, arms: Arms, cells: int, schema: Schema, from_regression: bool) -> TreeJob:
+        """Validate the arguments, and merge them with the defaults."""
         check_choice(self.fit_intercept, (True, False), "fit_intercept")
         check_choice(self.scale_penalties, (True, False), "scale_penalties")
-        recipe = make_recipe(rule, arms)
-        if self.learning_rate is not None:
-            recipe = replace(recipe, learning_rate=check_between(self.learning_rate, 0, np.inf, "learning_rate"))
+        vocabulary, rounds = self._vocabulary(), check_count(self.n_estimators, "n_estimators")
+        own = {
+            name: getattr(self, name)
+            for name in ("learning_rate", "max_depth", "n_jobs", "random_state", "n_estimators")
+        }
+        given = read_booster_params(self.booster_params, vocabulary, own)
+        rounds = check_count(
+            given.pop(vocabulary.main_names.get("n_estimators", "n_estimators"), rounds), "n_estimators"
+        )
+
+        objective = self._objective_type(rule)
+        recipe = objective._recipe(arms)
+        if (rate := given.get("learning_rate", self.learning_rate)) is not None:
+            rate = check_between(float(rate) if isinstance(rate, str) and given else rate, 0, np.inf, "learning_rate")
+            recipe = replace(recipe, learning_rate=rate, max_step=recipe.max_step * recipe.learning_rate / rate)
         if self.max_depth is not None:
             recipe = replace(recipe, depth=check_count(self.max_depth, "max_depth"))
         if from_regression:
-            recipe = replace(recipe, min_gain=_START_CHI_SQUARE * recipe.gain_unit)
-        if from_regression or not self.fit_intercept:
+            recipe = after_regression(recipe, arms, schema.width)
+        if not self.fit_intercept:
             recipe = replace(recipe, start=0.0)
-        params = self._objective_type(rule)._params(recipe) | self._extra_params(recipe.depth)
-        params |= {"max_bin": bin_count(arms.total / arms.unit), "nthread": thread_count(self.n_jobs, cells)}
-        params["seed"] = 0 if self.random_state is None else draw_seed(self.random_state)
 
-        given = {} if self.booster_params is None else self.booster_params
-        if not isinstance(given, dict):
-            raise ValueError(f"booster_params must be a dict, got {type(given).__name__}")
-        for key in given.keys() & _REFUSED.keys():
-            raise ValueError(f"booster_params cannot set {key!r}: {_REFUSED[key]}")
-        replaced = {key for key, aliases in _ALIASES.items() if given.keys() & set(aliases)}
-        replaced.update(() if self.scale_penalties else _PENALTIES)
-        return {key: value for key, value in params.items() if key not in replaced} | given, recipe.start
+        defaults = {
+            name: value
+            for name, value in objective._params(recipe).items()
+            if self.scale_penalties or name not in _PENALTIES
+        }
+        defaults |= {"max_bin": bin_count(arms.total / arms.unit), "nthread": thread_count(self.n_jobs, cells)}
+        defaults["seed"] = 0 if self.random_state is None else draw_seed(self.random_state)
+        depth_is_given = self.max_depth is not None or "max_depth" in given
+        return TreeJob(rule, self._merge(defaults, given, depth_is_given, schema), rounds, recipe.start)
 
     def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
         arms, cells = Arms.of(design.t, design.w), design.X.values.size
+        if not 1 / _ORDINARY_WEIGHTS < arms.unit < _ORDINARY_WEIGHTS:
+            design = replace(design, w=design.w / arms.unit)
+            arms = Arms.of(design.t, design.w)
         if not self._starts_from_regression(cross_fitting):
             data, t, w = canonical_rows(design.X, design.t, design.w)
             design = Design(X=data, t=t, w=w)
@@ -244,9 +237,13 @@ class BoostedClassifier(TailoredClassifier):
     ) -> None:
         """Fit to rows in memory or on a cluster."""
         from_regression = self._starts_from_regression(cross_fitting)
-        params, start = self._settings(rule, arms, cells, from_regression)
+        job = self._settings(rule, arms, cells, schema, from_regression)
+        start = job.start
         regression = fit_regression_start(design, schema, rule, arms) if from_regression else None
-        booster, margins = grow(TreeJob(rule, params, self.n_estimators, start, regression), design)
+        if regression is not None:  # Its gains are put in the trees' units, so that importances can add them.
+            unit = self._objective_type(rule)._recipe(arms).gain_unit
+            regression = replace(regression, gains=[unit * gain for gain in regression.gains])
+        booster, margins = grow(replace(job, regression=regression), design)
         if self.fit_intercept and not from_regression:
             stored = margins()
 
@@ -269,7 +266,7 @@ class BoostedClassifier(TailoredClassifier):
     def feature_importances_(self) -> np.ndarray:
         """Each column's share of the total gain."""
         check_is_fitted(self, "rule_")
-        gains = self._gains()
+        gains = self._gains() + (0 if self.regression_ is None else np.array(self.regression_.gains))
         return gains / gains.sum() if gains.any() else gains
 
     def save_model(self, path: str | os.PathLike[str]) -> None:
@@ -279,8 +276,13 @@ class BoostedClassifier(TailoredClassifier):
 
     load_model = _Loader()
 
-    def _extra_params(self, depth: int) -> dict[str, Any]:
-        return {}
+    def _vocabulary(self) -> Vocabulary:
+        raise NotImplementedError
+
+    def _merge(
+        self, defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool, schema: Schema
+    ) -> dict[str, Any]:
+        raise NotImplementedError
 
     def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         """Return the booster and its margins on the training rows."""

@@ -8,14 +8,23 @@ from typing import Any
 import numpy as np
 
 from .._moved import forward
-from ..inputs.covariates import Covariates
+from ..inputs.covariates import Covariates, Schema
 from ..objectives import LightGBMObjective
+from . import lgbm_params
 from .boosted import BoostedClassifier, TreeJob, thread_count
+from .booster_params import Vocabulary
 
 __getattr__ = forward(__name__)
 
-#: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split.
-LIGHTGBM_BASICS = {"deterministic": True, "force_row_wise": True, "min_data_in_bin": 1, "min_data_per_group": 10}
+#: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split. The bins come
+#: from a sample, since sorting LightGBM's usual one takes as long as growing our trees.
+LIGHTGBM_BASICS = {
+    "deterministic": True,
+    "force_row_wise": True,
+    "min_data_in_bin": 1,
+    "min_data_per_group": 10,
+    "bin_construct_sample_cnt": 40_000,
+}
 
 
 def lightgbm_subset(whole: Any, rows: np.ndarray, label: np.ndarray, w: Any, start: np.ndarray) -> Any:
@@ -28,8 +37,13 @@ class TailoredLGBMClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = LightGBMObjective, "lightgbm"
 
-    def _extra_params(self, depth: int) -> dict[str, Any]:
-        return LIGHTGBM_BASICS | {"num_leaves": 2 ** min(depth, 12)}
+    def _vocabulary(self) -> Vocabulary:
+        return lgbm_params.vocabulary()
+
+    def _merge(
+        self, defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool, schema: Schema
+    ) -> dict[str, Any]:
+        return lgbm_params.merge(self._vocabulary().main(defaults | LIGHTGBM_BASICS), given, depth_is_given)
 
     def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         import lightgbm
@@ -58,8 +72,11 @@ class TailoredLGBMClassifier(BoostedClassifier):
                     break
         except lightgbm.basic.LightGBMError as error:
             raise ValueError(f"LightGBM refused to train with booster_params={self.booster_params}: {error}") from error
+        trees = lightgbm.Booster(model_str=booster.model_to_string())
+        if params.get("boosting") == "dart":  # Asked for its training margins, it would drop some trees first.
+            return trees, starts + trees.predict(data.values, raw_score=True)
         booster.eval_train(keep_margins)
-        return lightgbm.Booster(model_str=booster.model_to_string()), margins[0]
+        return trees, margins[0]
 
     def _set_start(self, start: float) -> None:
         LightGBMObjective.add_start(self.booster_, start)

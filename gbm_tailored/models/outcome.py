@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from .._moved import forward
-from ..inputs.covariates import Covariates, Schema
+from ..inputs.covariates import Covariates, Schema, encode
 from ..objectives.settings import bin_count
 from ..study.blocks import Blocks
 from ..study.records import Study
@@ -26,12 +26,18 @@ from .terms.sampling import fit_on_sample, level_counts
 __getattr__ = forward(__name__)
 
 MAX_ROUNDS = 300
-#: An outcome often follows a long-tailed covariate all the way, so a slope reaches far.
-_TASTE = Taste(surcharge=0, ease=0.5, reach=30)
 #: Boosting goes on to so many times the round of the best held-out loss, unless that loss rises by this factor.
 _OVERRUN, _LOSS_TOLERANCE = 3, 1.06
 #: A predicted risk stays above this share of the overall rate.
 _LEAST_RELATIVE_RISK = 0.01
+
+
+def _taste(rows: int) -> Taste:
+    """A small study takes terms on weaker evidence: there, what lies just below the threshold biases the effect.
+
+    An outcome often follows a long-tailed covariate all the way, so a slope reaches far.
+    """
+    return Taste(surcharge=float(np.clip(1.4 * np.log(rows / 25_000), -3, 2)), ease=0.5, reach=30)
 
 
 @dataclass(frozen=True)
@@ -121,6 +127,7 @@ class OutcomeStart:
     """The term model. Its last column is the treatment."""
 
     units: OutcomeUnits
+    schema: Schema
     terms: TermModel
 
     @classmethod
@@ -128,9 +135,9 @@ class OutcomeStart:
         def fit(rows: Study) -> TermModel:
             matrix, label = with_treatment(rows.X.values, rows.t), units.label(rows.y)
             problem = Regression(matrix, level_counts(schema), label, rows.w, units.binary, rows.groups, by_arm=True)
-            return fit_terms(problem, _TASTE, *units.margin_range())[0]
+            return fit_terms(problem, _taste(len(label)), *units.margin_range())[0]
 
-        return cls(units, fit_on_sample(study, schema, fit))
+        return cls(units, schema, fit_on_sample(study, schema, fit))
 
     def tree_rows(self, rows: Study) -> TreeRows:
         matrix = with_treatment(rows.X.values, rows.t)
@@ -151,6 +158,9 @@ class OutcomeModel:
     booster: Any
     trees: Callable[[Any], np.ndarray]
 
-    def predict(self, data: Covariates) -> np.ndarray:
-        """Return the predicted outcomes without and with treatment, shape (2, n)."""
-        return predict_outcomes(self.trees, self.start.units, data.values, self.start.margins(data))
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the predicted outcomes without and with treatment, shape (2, n), for a table of the covariates."""
+        start, blocks = self.start, encode(X, self.start.schema, "the outcome model")
+        return np.hstack(
+            [predict_outcomes(self.trees, start.units, data.values, start.margins(data)) for data in blocks]
+        )

@@ -13,12 +13,14 @@ from ..rules import Rule
 from ..study.blocks import Blocks
 from ..study.records import Design
 from .terms.fitting import Regression, Taste, fit_terms
-from .terms.model import Combination, TermModel
+from .terms.model import Combination, TermModel, TermValues
 from .terms.sampling import fit_on_sample, level_counts
 
 #: A chance term makes the weights noisy, so the scores ask more of a term than the outcome model does.
-_TASTE = Taste(surcharge=2, ease=1)
-#: No weight exceeds what its arm's share gives by more than the root of the arm's rows, divided by this.
+_TASTE = Taste(surcharge=1, ease=1)
+#: Balancing a chance term costs little.
+_BOLD = Taste(surcharge=0, ease=1)
+#: The scores have floors, at which one row holds 1 / (this * sqrt(n)) of the weight of an arm of n rows.
 _FLOOR = 1.5
 #: The floor of an arm that the rule's estimand never reweights.
 _TINY = 1e-6
@@ -26,8 +28,14 @@ _TINY = 1e-6
 _LARGEST_SHIFT = 0.25
 
 
-def _floor(share: float, rows: float) -> float:
-    return min(_FLOOR * np.sqrt(share / rows), share / 3)
+def _lowest_logit(share: float, rows: float, reweighted: bool, onto_all_rows: bool) -> float:
+    """Return the floor of the chance of being in an arm that has this share of the rows."""
+    if not reweighted:
+        return float(logit(_TINY))
+    if onto_all_rows:
+        return float(logit(min(_FLOOR * np.sqrt(share / rows), share / 3)))
+    largest_odds = (1 - share) * rows / (_FLOOR * np.sqrt(min(share, 1 - share) * rows))
+    return float(min(-np.log(largest_odds), logit(share / 3)))
 
 
 def _equalising_shift(logits: np.ndarray, t: np.ndarray, w: np.ndarray) -> float:
@@ -41,15 +49,27 @@ def _equalising_shift(logits: np.ndarray, t: np.ndarray, w: np.ndarray) -> float
     return float(np.clip(np.log(factor), -_LARGEST_SHIFT, _LARGEST_SHIFT))
 
 
+def _regression(rows: Design) -> Regression:
+    return Regression(rows.X.values, level_counts(rows.X.schema), rows.t.astype(float), rows.w, True, rows.groups)
+
+
 def fit_regression_start(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms) -> TermModel:
-    low = logit(_TINY if rule.name == "att" else _floor(arms.rate, arms.total / arms.unit))
-    high = -logit(_TINY if rule.name == "atc" else _floor(1 - arms.rate, arms.total / arms.unit))
-    weights_both_arms = rule.name not in ("att", "atc")
+    count, weights_both_arms = arms.total / arms.unit, rule.name not in ("att", "atc")
+    low = _lowest_logit(arms.rate, count, rule.name != "att", weights_both_arms)
+    high = -_lowest_logit(1 - arms.rate, count, rule.name != "atc", weights_both_arms)
 
     def fit(rows: Design) -> TermModel:
-        problem = Regression(rows.X.values, level_counts(schema), rows.t.astype(float), rows.w, True, rows.groups)
-        model, logits = fit_terms(problem, _TASTE, float(low), float(high))
+        model, logits = fit_terms(_regression(rows), _TASTE, low, high)
         shift = _equalising_shift(logits, rows.t, rows.w) if weights_both_arms else 0.0
         return replace(model, core=Combination([*model.core.terms, ()], [*model.core.coefficients, shift]))
 
     return fit_on_sample(design, schema, fit)
+
+
+def treatment_terms(rows: Design) -> np.ndarray:
+    """Return the bends, jumps and products that the treatment follows, shape (rows, terms)."""
+    schema, matrix = rows.X.schema, rows.X.values
+    model = fit_on_sample(
+        Blocks(rows), schema, lambda sample: fit_terms(_regression(sample), _BOLD, -np.inf, np.inf)[0]
+    )
+    return TermValues(matrix, model.indexes).stack(model.found).T

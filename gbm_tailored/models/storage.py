@@ -18,6 +18,9 @@ from .terms.model import TermModel
 
 FORMAT = "gbm_tailored.model"
 VERSION = 2
+#: A default model takes under 1 MB. Reading takes about ten times a file's size in memory.
+MAX_BYTES = 2**30
+_GLANCE = 4096
 
 
 def _plain(value: Any) -> Any:
@@ -28,6 +31,13 @@ def _plain(value: Any) -> Any:
 
 def _checksum(model: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(model, sort_keys=True).encode()).hexdigest()
+
+
+def _check_size(size: int, subject: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{subject} {size:,} bytes, over the limit of {MAX_BYTES:,} for a model file; use fewer or smaller trees"
+        )
 
 
 def save(classifier: Any, path: str | os.PathLike[str]) -> None:
@@ -49,11 +59,19 @@ def save(classifier: Any, path: str | os.PathLike[str]) -> None:
     }
     model = json.loads(json.dumps(model, default=_plain))
     document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(model), "model": model}
-    write_atomically(path, json.dumps(document))
+    text = json.dumps(document)
+    _check_size(len(text), "the model would take")
+    write_atomically(path, text)
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    content, name = Path(path).read_bytes(), repr(os.fspath(path))
+    name = repr(os.fspath(path))
+    _check_size(Path(path).stat().st_size, f"{name} has")
+    with Path(path).open("rb") as file:
+        content = file.read(_GLANCE)
+        if not content.lstrip().startswith(b"{"):  # Spares reading a large foreign file.
+            raise ValueError(f"{name} is not a gbm_tailored model file, or is truncated")
+        content += file.read(MAX_BYTES)
     try:
         document = json.loads(content)
     except (ValueError, RecursionError):
@@ -85,7 +103,8 @@ def load(classifier: Any, path: str | os.PathLike[str]) -> Any:
         owner = "TailoredXGBClassifier" if model["library"] == "xgboost" else "TailoredLGBMClassifier"
         raise ValueError(f"{os.fspath(path)!r} holds a {model['library']} model; load it with {owner}")
     rule = rule_from_json(model["rule"])
-    schema = Schema(**model["schema"] | {"categories": dict(model["schema"]["categories"])})
+    offsets = tuple((column, offset) for column, offset in model["schema"].get("offsets", ()))
+    schema = Schema(**model["schema"] | {"categories": dict(model["schema"]["categories"]), "offsets": offsets})
     classifier._restore(model["booster"], model["start"])
     classifier.start_ = model["start"]
     classifier.regression_ = None if model["regression"] is None else TermModel.from_json(model["regression"])

@@ -10,7 +10,12 @@ import numpy as np
 from .._moved import forward
 from ..inputs.covariates import Covariates, Schema
 from ..objectives import XGBoostObjective
+from ..rules import Rule
+from ..study.records import Design
+from ..support.alerts import DataWarning, give
+from . import xgb_params
 from .boosted import BoostedClassifier, TreeJob, thread_count
+from .booster_params import Vocabulary
 
 __getattr__ = forward(__name__)
 
@@ -24,13 +29,18 @@ def xgboost_margins(booster: Any, values: Any, schema: Schema, threads: int, bas
 
     layout = {"feature_types": feature_types(values.shape[1], schema.categories), "enable_categorical": True}
     return booster.predict(
-        xgboost.DMatrix(values, base_margin=base_margin, nthread=threads, **layout), output_margin=True
+        xgboost.DMatrix(schema.for_float32(values), base_margin=base_margin, nthread=threads, **layout),
+        output_margin=True,
     )
+
+
+def _is_linear(booster: Any) -> bool:
+    return '"gblinear"' in booster.save_config()
 
 
 def ends_flat(booster: Any) -> bool:
     """Say whether the last round's trees have no split."""
-    if '"gblinear"' in booster.save_config():
+    if _is_linear(booster):
         return False
     return all(tree.count("leaf=") == 1 for tree in booster[booster.num_boosted_rounds() - 1 :].get_dump())
 
@@ -39,18 +49,39 @@ class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
 
+    def _vocabulary(self) -> Vocabulary:
+        return xgb_params.VOCABULARY
+
+    def _merge(
+        self, defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool, schema: Schema
+    ) -> dict[str, Any]:
+        return xgb_params.merge(defaults, given, depth_is_given, schema)
+
+    def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
+        super()._fit_design(rule, design, cross_fitting)
+        schema = design.X.schema
+        if schema.offsets and not cross_fitting:
+            shifts = ", ".join(f"{offset!r} from {schema.describe(j)}" for j, offset in schema.offsets)
+            message = f"To suit XGBoost's float32, this model subtracts {shifts}. Do the same before using booster_."
+            give([DataWarning(message)])
+
     def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         import xgboost
 
         params, types = job.params, feature_types(data.shape[1], data.schema.categories)
+        values = data.schema.for_float32(data.values)
         layout = {"feature_types": types, "enable_categorical": True, "nthread": params.get("nthread")}
         if params.get("tree_method", "hist") not in ("hist", "auto") or params.get("booster") == "gblinear":
-            matrix = xgboost.DMatrix(data.values, t, weight=w, **layout)
+            matrix = xgboost.DMatrix(values, t, weight=w, **layout)
         else:
             binned = partial(xgboost.QuantileDMatrix, max_bin=params["max_bin"], **layout)
             whole = data.parent
-            cuts = None if whole is None else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.values))
-            matrix = binned(data.values, t, weight=w, ref=cuts)
+            cuts = (
+                None
+                if whole is None
+                else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.schema.for_float32(whole.values)))
+            )
+            matrix = binned(values, t, weight=w, ref=cuts)
         if job.regression is not None:
             matrix.set_base_margin(job.starts(data.values))
         objective = XGBoostObjective(job.rule)
@@ -60,6 +91,7 @@ class TailoredXGBClassifier(BoostedClassifier):
             if job.until_flat and ends_flat(booster):
                 break
         margins = booster.predict(matrix, output_margin=True).astype(float)
+        xgb_params.warn_of_unused(booster, {k: v for k, v in (self.booster_params or {}).items() if k in params})
         objective.stamp(booster)
         return booster.copy(), margins
 
@@ -70,8 +102,8 @@ class TailoredXGBClassifier(BoostedClassifier):
         return xgboost_margins(self.booster_, data.values, data.schema, thread_count(self.n_jobs, data.values.size))
 
     def _gains(self) -> np.ndarray:
-        gains = self.booster_.get_score(importance_type="total_gain")
-        return np.array([gains.get(f"f{j}", 0.0) for j in range(self.n_features_in_)])
+        gains = self.booster_.get_score(importance_type="weight" if _is_linear(self.booster_) else "total_gain")
+        return np.array([abs(gains.get(f"f{j}", 0.0)) for j in range(self.n_features_in_)])
 
     def _booster_text(self) -> str:
         return bytes(self.booster_.save_raw("json")).decode()

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+import re
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..inputs.validation import check_finite
-from .base import Objective, require_model
-from .metrics import Metric
-from .settings import Recipe
+from ..support.alerts import RawMarginWarning, give
+from ..support.callers import callers
+from .base import Objective, in_trained_order, require_model
+from .provenance import FirstTrees, lost_start, other_loss
+from .settings import Recipe, Tuning
+
+
+def _listed(tree: str, field: str) -> np.ndarray:
+    """Return one line of a tree in LightGBM's text format."""
+    return np.array(tree.partition(f"\n{field}=")[2].partition("\n")[0].split(), dtype=float)
 
 
 class LightGBMObjective(Objective):
@@ -31,10 +39,13 @@ class LightGBMObjective(Objective):
     True
     """
 
-    @property
-    def metric(self) -> Metric:
-        """The rule's weighted mean loss, for ``feval=`` or the wrappers' ``eval_metric=``."""
-        return Metric(self.rule, for_lightgbm=True)
+    _for_lightgbm = True
+    # LightGBM moves from its start at 1/2 only through splits, and XGBoost's penalties could forbid them all.
+    # Smoothing shrinks a leaf towards its parent instead of towards 0.
+    _tuned: ClassVar[dict[str, Tuning]] = {
+        "mse": Tuning(0.45, l2_rows=2, least_leaf_rows=1, smoothing_rows=650),
+        "log": Tuning(0.2, l2_rows=3, least_leaf_rows=1, smoothing_rows=600),
+    }
 
     def _params(self, recipe: Recipe) -> dict[str, Any]:
         # Where a parameter has aliases, these are the wrappers' names, so that the dict serves them too.
@@ -42,16 +53,17 @@ class LightGBMObjective(Objective):
             "objective": self,
             "metric": "None",
             "max_depth": recipe.depth,
-            "num_leaves": 31,
+            "num_leaves": 32,
             "learning_rate": recipe.learning_rate,
-            "reg_alpha": recipe.l1,
+            "path_smooth": recipe.smoothing_rows,
             "min_split_gain": recipe.min_gain,
             "reg_lambda": recipe.l2,
             "cat_l2": recipe.l2 / 2,
+            "cat_smooth": 10 * recipe.row_hessian,  # It is added to a level's Hessian.
             "min_child_weight": recipe.min_hessian,
-            # LightGBM estimates counts from Hessian shares, which vary widely here, so they are no guide. But its
-            # distributed learner fails an internal check if a count of 0 is allowed.
-            "min_child_samples": 1,
+            # LightGBM estimates counts from Hessian shares, which vary widely here, so they are no guide. Smoothing
+            # needs 2, and the distributed learner fails an internal check if a count of 0 is allowed.
+            "min_child_samples": 2,
             "max_delta_step": recipe.max_step,
             "feature_pre_filter": False,
             "verbose": -1,
@@ -68,6 +80,63 @@ class LightGBMObjective(Objective):
         for leaf in range(booster.dump_model(num_iteration=1)["tree_info"][0]["num_leaves"]):
             booster.set_leaf_output(0, leaf, booster.get_leaf_output(0, leaf) + start)
 
+    def _training_settings(self) -> tuple[list[str], bool]:
+        owners = (frame.f_locals.get("self") for module, frame in callers() if module == "lightgbm.basic")
+        booster = next((owner for owner in owners if hasattr(owner, "valid_sets")), None)
+        if booster is None:
+            return [], False
+        params, metrics = booster.params, []
+        for alias in ("metric", "metrics", "metric_types"):
+            given = params.get(alias) or []
+            metrics += [name.strip() for name in (given.split(",") if isinstance(given, str) else given) if name]
+        weights_a_class = params.get("scale_pos_weight", 1) != 1 or bool(params.get("is_unbalance"))
+        return metrics if booster.valid_sets else [], weights_a_class
+
+    def _check_provenance(self, booster: Any) -> None:
+        text = booster.model_to_string(num_iteration=2)
+        header, *trees = text.partition("end of trees")[0].split("\nTree=")
+        built_in = re.search(r"^objective=(?!custom)(\w+)", header, re.MULTILINE)
+        if built_in and not (self.rule.name == "log" and built_in[1] in ("binary", "cross_entropy")):
+            raise ValueError(
+                f"booster was trained on LightGBM's own {built_in[1]!r}, not the rule {self.rule.name!r}, so its "
+                'margins give no scores here; train it with params["objective"] = objective, or use its own predict'
+            )
+        if built_in or len(trees) < 2 or any("\nnum_leaves=1\n" in tree for tree in trees):
+            return
+        first = FirstTrees(
+            _listed(trees[0], "leaf_value"), _listed(trees[0], "leaf_weight"), _listed(trees[1], "leaf_weight").sum()
+        )
+        if loss := other_loss(first, self.rule, 0.0):
+            raise ValueError(
+                f"booster was trained on {loss}, not the rule {self.rule.name!r}; predict with that objective"
+            )
+        if (start := lost_start(first, _listed(trees[0], "leaf_count"), self.rule)) is not None:
+            message = (
+                f"booster was trained from an init_score of {start:.4g}, which LightGBM does not keep, so these scores "
+                "are wrong. Call objective.add_start(booster, start) once after training."
+            )
+            give([RawMarginWarning(message)])
+
+    def _native_boosters(self, model: Any) -> tuple[list[Any], dict[str, Any]]:
+        model = model.get("cvbooster", model) if isinstance(model, dict) else model  # From lightgbm.cv.
+        require_model(model, "lightgbm", "Booster", "CVBooster", "LGBMModel")
+        if type(model).__name__ == "CVBooster":  # Its folds' scores are averaged.
+            boosters, defaults = model.boosters, {"num_iteration": model.best_iteration}
+        elif hasattr(model, "get_params"):
+            boosters, defaults = [model.booster_], {}
+            if isinstance(model.objective, Objective):
+                self._check_same_rule(model.objective.rule)
+        else:
+            boosters, defaults = [model], {}
+        self._check_provenance(boosters[0])
+        return boosters, defaults
+
     def _margins(self, booster: Any, X: Any, predict_args: dict[str, Any]) -> np.ndarray:
-        require_model(booster, "lightgbm", "Booster", "LGBMModel")
-        return booster.predict(X, raw_score=True, **predict_args)
+        if hasattr(X, "get_label"):
+            raise ValueError(
+                "X is a lightgbm.Dataset, from which LightGBM cannot predict; pass the covariates themselves"
+            )
+        names = booster.feature_name()
+        unnamed = names == [f"Column_{j}" for j in range(len(names))]
+        X = in_trained_order(X, None if unnamed else names, lambda name: str(name).replace(" ", "_"))
+        return booster.predict(X, **predict_args | {"raw_score": True})

@@ -3,35 +3,57 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..inputs.validation import check_aligned, check_weights
+from ..inputs.validation import check_aligned, check_choice, check_labels, check_weights
 from ..rules import Rule
+from .datasets import read_by_getters
+
+#: Mean losses of the probability. Both boosters' own "auc" needs only the order, and so is right on margins.
+_LOSSES: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]] = {
+    "logloss": lambda t, rest, p: -np.log(np.where(t == 1, p, rest)),
+    "brier": lambda t, rest, p: np.where(t == 1, rest, p) ** 2,
+    "error": lambda t, rest, p: ((p > rest) != t).astype(float),
+}
 
 
-def unpack(first: Any, second: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+def check_has_labels(labels: Any, margins: Any) -> None:
+    if labels is None or (len(labels) == 0 and len(margins) > 0):
+        raise ValueError("the data set has no label; pass the treatment as label=")
+
+
+def _unpack(first: Any, second: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
     """Return labels, margins and weights from (margins, dataset), or from the wrappers' (labels, margins)."""
     if not hasattr(second, "get_label"):
         return first, second, sample_weight
-    labels, weights = second.get_label(), second.get_weight()
-    if labels is None or (len(labels) == 0 and len(first) > 0):
-        raise ValueError("the data set has no label; pass the treatment as label=")
-    return labels, first, weights if weights is not None and len(weights) else None
+    labels, weights = read_by_getters(second)
+    check_has_labels(labels, first)
+    return labels, first, weights
 
 
 class Metric:
-    """The rule's weighted mean loss on raw margins. Lower is better."""
+    """A weighted mean loss of raw margins: the rule's own, or a usual one of their probabilities. Lower is better."""
 
-    def __init__(self, rule: Rule, for_lightgbm: bool) -> None:
-        self._rule, self._for_lightgbm = rule, for_lightgbm
-        self.__name__ = f"tailored_{rule.name}"
+    _usual: str | None = None
+
+    def __init__(self, rule: Rule, for_lightgbm: bool, usual: str | None = None) -> None:
+        self._rule, self._for_lightgbm, self._usual = rule, for_lightgbm, usual
+        if usual is not None:
+            check_choice(usual, tuple(_LOSSES), "name")
+        self.__name__ = f"tailored_{usual or rule.name}"
+
+    def _losses(self, t: np.ndarray, z: np.ndarray) -> np.ndarray:
+        if self._usual is None:
+            return self._rule.margin_loss(t, z)
+        return _LOSSES[self._usual](check_labels(t, "treatment label"), *self._rule.probabilities(z))
 
     def __call__(self, first: Any, second: Any, sample_weight: Any = None) -> Any:
-        t, z, w = unpack(first, second, sample_weight)
+        t, z, w = _unpack(first, second, sample_weight)
         check_aligned({"treatment label": t, "margin": z, "sample_weight": w})
-        losses = self._rule.margin_loss(np.ravel(t), np.ravel(z))
+        losses = self._losses(np.ravel(t), np.ravel(z))
         w = np.ones(losses.size) if w is None or not losses.size else check_weights(w)
         sums = np.array([w @ losses, w.sum()])
         collective = None if self._for_lightgbm else sys.modules.get("xgboost.collective")

@@ -1,12 +1,12 @@
 """The default booster settings, scaled to a rule's Hessian and to the size of each arm.
 
-Long steps under strong penalties reach the tails within the rounds, and then come to rest, so that further rounds add
-no noise. docs/defaults.md gives the reasons and the ablation.
+The steps are long, to reach the tails within the rounds, and are held back where few rows support them.
+docs/defaults.md gives the reasons and the ablation.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,22 +16,22 @@ from ..rules import Rule
 ROUNDS = 150
 #: The tuned figures hold for so many effective rows.
 _TUNED_AT_ROWS = 2400
+#: After a regression start, a split needs this chi-square in a table of 24,000 cells.
+_START_CHI_SQUARE = 4
 #: One round may move a score near 1/2 by so many logits. Newton steps overshoot out of the tail.
 _LARGEST_STEP = 1.7
 
 
 @dataclass(frozen=True)
-class _Tuning:
-    """`l2_rows` is in rows, `l1` in units of the gradient, and `min_chi_square` in units of the gain under noise."""
+class Tuning:
+    """A booster's tuned figures. `l1` is in units of the gradient."""
 
     learning_rate: float
     l2_rows: float
-    l1: float
-    min_chi_square: float
-
-
-#: Any other rule takes the figures of "mse".
-_TUNED = {"mse": _Tuning(0.5, 60, 3, 0.6), "log": _Tuning(0.5, 200, 4, 0.6)}
+    least_leaf_rows: float
+    l1: float = 0.0
+    min_chi_square: float = 0.0
+    smoothing_rows: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,10 @@ class Recipe:
     min_hessian: float
     min_gain: float
     max_step: float
+    smoothing_rows: float
     #: The gain of a split whose chi-square is 1, among rows at the base rate.
     gain_unit: float
+    row_hessian: float
 
 
 def _information(arms: Arms) -> float:
@@ -69,8 +71,8 @@ def default_rounds(arms: Arms) -> int:
     return round(ROUNDS * float(np.clip((effective_rows(arms) / 10_000) ** 0.25, 1, 3)))
 
 
-def make_recipe(rule: Rule, arms: Arms) -> Recipe:
-    tuning, information, rows = _TUNED.get(rule.name, _TUNED["mse"]), _information(arms), effective_rows(arms)
+def make_recipe(rule: Rule, arms: Arms, tuning: Tuning) -> Recipe:
+    information, rows = _information(arms), effective_rows(arms)
     start, base_weight = float(rule.link(arms.rate)), float(rule.weight(arms.rate))
     row_hessian = arms.unit / base_weight / information
     gain_unit = arms.unit * base_weight * information / 4
@@ -84,8 +86,19 @@ def make_recipe(rule: Rule, arms: Arms) -> Recipe:
         learning_rate=tuning.learning_rate,
         l1=tuning.l1 * small_sample * arms.unit * (rows / _TUNED_AT_ROWS) ** 0.2 * information**0.3,
         l2=tuning.l2_rows * small_sample * row_hessian,
-        min_hessian=0.3 * row_hessian,
+        min_hessian=tuning.least_leaf_rows * row_hessian,
         min_gain=tuning.min_chi_square * gain_unit,
         max_step=_LARGEST_STEP * one_logit * (1 + distance) / tuning.learning_rate,
+        smoothing_rows=tuning.smoothing_rows * small_sample,
         gain_unit=gain_unit,
+        row_hessian=row_hessian,
     )
+
+
+def after_regression(recipe: Recipe, arms: Arms, columns: int) -> Recipe:
+    """Return the settings for trees that start from a regression, and so have only what it missed left to find.
+
+    A split must stand out from chance, and the more so in a large table, where each needless round costs seconds.
+    """
+    chi_square = float(np.clip(_START_CHI_SQUARE * (columns * arms.total / arms.unit / 24_000) ** 0.25, 4, 20))
+    return replace(recipe, start=0.0, min_gain=chi_square * recipe.gain_unit)

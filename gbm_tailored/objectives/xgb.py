@@ -3,18 +3,47 @@
 from __future__ import annotations
 
 import json
-from typing import Any
+import re
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..rules import rule_from_json
-from .base import Objective, require_model
-from .metrics import Metric
-from .settings import Recipe
+from ..rules import get_rule, rule_from_json
+from ..support.alerts import RawMarginWarning, give
+from ..support.callers import callers
+from .base import Objective, in_trained_order, require_model
+from .provenance import FirstTrees, other_loss
+from .settings import Recipe, Tuning
 
 #: The XGBoost attribute in which `XGBoostObjective.stamp` stores the rule.
 _RULE_ATTRIBUTE = "gbm_tailored_rule"
+_LOGISTIC = ("binary:logistic", "reg:logistic")
+_MATRIX_ARGUMENTS = ("missing", "base_margin")
+
+
+def _config(booster: Any) -> dict[str, Any]:
+    return json.loads(booster.save_config())["learner"]
+
+
+def _leaves(booster: Any, step: int) -> np.ndarray:
+    """Return the values and the covers of the leaves of one round, shape (2, leaves)."""
+    text = "".join(booster[step : step + 1].get_dump(with_stats=True))
+    return np.array(re.findall(r"leaf=([^,]+),cover=(\S+)", text), dtype=float).reshape(-1, 2).T
+
+
+def _first_trees(booster: Any, config: dict[str, Any]) -> FirstTrees | None:
+    if config["gradient_booster"]["name"] == "gblinear" or booster.num_boosted_rounds() < 2:
+        return None
+    values, covers = _leaves(booster, 0)
+    return FirstTrees(values, covers, float(_leaves(booster, 1)[1].sum()))
+
+
+def _covers_count_rows(booster: Any) -> bool:
+    """Only a Hessian of 1 gives whole covers. This shows squared error also where rows are sampled."""
+    covers = np.r_[_leaves(booster, 1)[1], _leaves(booster, booster.num_boosted_rounds() - 1)[1]]
+    small = covers[(covers > 0) & (covers < 2**16)]  # Any large float32 is nearly whole.
+    return len(set(small)) >= 4 and not (small % 1).any()
 
 
 class XGBoostObjective(Objective):
@@ -34,10 +63,12 @@ class XGBoostObjective(Objective):
     True
     """
 
-    @property
-    def metric(self) -> Metric:
-        """The rule's weighted mean loss, for ``custom_metric=`` or the wrappers' ``eval_metric=``."""
-        return Metric(self.rule, for_lightgbm=False)
+    _for_lightgbm = False
+    # Under these penalties the trees come to rest, and further rounds add no noise.
+    _tuned: ClassVar[dict[str, Tuning]] = {
+        "mse": Tuning(0.5, l2_rows=60, least_leaf_rows=0.3, l1=3, min_chi_square=0.6),
+        "log": Tuning(0.5, l2_rows=120, least_leaf_rows=0.3, l1=3.3, min_chi_square=0.6),
+    }
 
     def _params(self, recipe: Recipe) -> dict[str, Any]:
         return {
@@ -60,14 +91,75 @@ class XGBoostObjective(Objective):
         """Store the rule in `booster`, so that `predict` refuses another rule, also after saving."""
         booster.set_attr(**{_RULE_ATTRIBUTE: json.dumps(self.rule._to_json())})
 
+    def _training_settings(self) -> tuple[list[str], bool]:
+        frames = [frame for module, frame in callers() if module.startswith("xgboost.")]
+        booster = next((f.f_locals["self"] for f in frames if hasattr(f.f_locals.get("self"), "save_config")), None)
+        if booster is None:
+            return [], False
+        config = _config(booster)
+        evaluates = any(f.f_code.co_name == "cv" or f.f_locals.get("evals") for f in frames)
+        is_right = self.rule.name == "log" and config["objective"]["name"] == "binary:logistic"
+        metrics = [metric["name"] for metric in config["metrics"]]
+        if not metrics and config["learner_train_param"]["disable_default_eval_metric"] == "0":
+            metrics = ["logloss" if config["objective"]["name"] == "binary:logistic" else "rmse"]
+        class_weight = config["objective"].get("reg_loss_param", {}).get("scale_pos_weight", 1)
+        return metrics if evaluates and not is_right else [], float(class_weight) != 1
+
+    def _check_provenance(self, booster: Any, declared: Any) -> None:
+        """`declared` is a wrapper's objective."""
+        if (stamp := booster.attr(_RULE_ATTRIBUTE)) is not None:
+            return self._check_same_rule(rule_from_json(json.loads(stamp)))
+        if isinstance(declared, Objective):
+            return self._check_same_rule(declared.rule)
+        config = _config(booster)
+        built_in, start = (
+            config["objective"]["name"],
+            float(config["learner_model_param"]["base_score"].strip("[]").split(",")[0]),
+        )
+        if built_in in _LOGISTIC:
+            start = float(get_rule("log").link(start))
+        trees = _first_trees(booster, config)
+        if built_in not in (*_LOGISTIC, "binary:logitraw", "reg:squarederror"):
+            loss: str | None = f"XGBoost's own {built_in}"
+        elif trees is None:
+            loss = None
+        else:
+            loss = other_loss(trees, self.rule, start) or ("squared error" if _covers_count_rows(booster) else None)
+        if loss is not None:
+            raise ValueError(
+                f"booster was trained on {loss}, not the rule {self.rule.name!r}, so its margins give no scores here; "
+                "train it with obj=objective, or use the predictions that go with its own loss"
+            )
+        is_confirmed = trees is not None and trees.fits(self.rule.hessian, start)
+        if built_in in _LOGISTIC and self.rule.name != "log" and not is_confirmed:
+            give(
+                [
+                    RawMarginWarning(
+                        f"booster names {built_in}; unless it was trained with obj=objective, these scores are wrong"
+                    )
+                ]
+            )
+        return None
+
+    def _native_boosters(self, model: Any) -> tuple[list[Any], dict[str, Any]]:
+        model = model.get("booster", model) if isinstance(model, dict) else model  # From xgboost.dask.train.
+        require_model(model, "xgboost", "Booster", "XGBModel")
+        is_wrapper = hasattr(model, "get_booster")
+        booster = model.get_booster() if is_wrapper else model
+        self._check_provenance(booster, model.objective if is_wrapper else None)
+        if not is_wrapper:
+            return [booster], {}
+        best = booster.attr("best_iteration")
+        rounds = {} if best is None or model.booster == "gblinear" else {"iteration_range": (0, int(best) + 1)}
+        return [booster], rounds | {"missing": np.nan if model.missing is None else model.missing}
+
     def _margins(self, booster: Any, X: Any, predict_args: dict[str, Any]) -> np.ndarray:
         import xgboost
 
-        require_model(booster, "xgboost", "Booster", "XGBModel")
-        native = isinstance(booster, xgboost.Booster)
-        stamp = (booster if native else booster.get_booster()).attr(_RULE_ATTRIBUTE)
-        if stamp is not None and (trained := rule_from_json(json.loads(stamp))) != self.rule:
-            raise ValueError(f"booster was trained with the rule {trained.name!r}, not {self.rule.name!r}")
-        if native and not isinstance(X, xgboost.DMatrix):
-            X = xgboost.DMatrix(X, enable_categorical=True)
-        return booster.predict(X, output_margin=True, **predict_args)
+        arguments = {name: value for name, value in predict_args.items() if name not in _MATRIX_ARGUMENTS}
+        if not isinstance(X, xgboost.DMatrix):
+            layout = {name: predict_args[name] for name in _MATRIX_ARGUMENTS if name in predict_args}
+            if not hasattr(X, "columns"):  # The booster knows which columns are categories.
+                layout |= {"feature_names": booster.feature_names, "feature_types": booster.feature_types}
+            X = xgboost.DMatrix(in_trained_order(X, booster.feature_names), enable_categorical=True, **layout)
+        return booster.predict(X, **arguments | {"output_margin": True})

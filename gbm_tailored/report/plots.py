@@ -64,3 +64,28 @@ def estimates(table: Table, ax: Any, level: float) -> Any:
     label = f"{table['estimand'][0]}, with {100 * level:g}% interval"
     ax.set(xlabel=label, title="Estimates", ylim=(places[-1] - 0.6, 0.6))
     return ax
+
+
+def subgroups(table: Table, ax: Any, level: float, caption: str) -> Any:
+    ax, places = _axes(ax, 1.6 + 0.3 * len(table)), -np.arange(len(table))
+    ax.axvline(0, color=_GREY, linestyle=":", linewidth=1)
+    ax.hlines(places, table["ci_low"], table["ci_high"], color=_BLUE, linewidth=2)
+    ax.scatter(table["estimate"], places, color=_BLUE, zorder=3)
+    ax.set_yticks(places, [textwrap.fill(str(group), 40, max_lines=2) for group in table["group"]], parse_math=False)
+    ax.set(xlabel=f"Effect, with {100 * level:g}% interval", title=caption, ylim=(places[-1] - 0.6, 0.6))
+    return ax
+
+
+def sensitivity(shares: np.ndarray, bounds: np.ndarray, null: float, points: list[Any], ax: Any) -> Any:
+    """`bounds` has a row for each cf_y and a column for each cf_d. A point is (name, cf_d, cf_y)."""
+    ax = _axes(ax, 4.8)
+    if np.ptp(bounds) > 0:
+        ax.clabel(ax.contour(shares, shares, bounds, colors=_GREY, linewidths=0.8, linestyles="solid"), fmt="%.4g")
+    if bounds.min() < null < bounds.max():
+        ax.clabel(ax.contour(shares, shares, bounds, [null], colors=_ORANGE, linewidths=2), fmt="%.4g")
+    for name, cf_d, cf_y in points:
+        ax.scatter(cf_d, cf_y, color=_BLUE, zorder=3, clip_on=False)
+        ax.annotate(name, (cf_d, cf_y), xytext=(5, 5), textcoords="offset points", parse_math=False)
+    ax.set(xlabel="cf_d: share of the mean squared weight", ylabel="cf_y: share of the outcome's residual variance")
+    ax.set_title("The bound on the effect, by a confounder's strength")
+    return ax

@@ -21,12 +21,13 @@ from ..inputs.validation import (
 from .buffers import lease
 
 BELOW_ONE = 1.0 - 2.0**-53
+_KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 def _kernel_input(values: ArrayLike, name: str) -> np.ndarray:
     """Return a contiguous float32 or float64 vector, without a copy where the input is one already."""
     array = np.asarray(values)
-    if array.dtype not in (np.float32, np.float64):
+    if array.dtype not in _KERNEL_TYPES:
         array = check_finite(array, name)
     if array.ndim != 1 and array.shape[1:] != (1,):
         raise ValueError(f"{name} must hold one value for each row, got shape {array.shape}")
@@ -104,8 +105,15 @@ class Rule(ABC):
         """
         t, z = _kernel_input(t, "treatment label"), _kernel_input(z, "margin")
         w = None if sample_weight is None else _kernel_input(sample_weight, "sample_weight")
-        check_aligned({"treatment label": t, "margin": z, "sample_weight": w})
-        gradient, hessian = lease(2 * z.size).reshape(2, z.size)
+        return self._derivatives(t, z, w)
+
+    def _derivatives(self, t: np.ndarray, z: np.ndarray, w: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Take float vectors, as a booster's are. On a small table, each line here shows in the training time."""
+        size = len(z)
+        if len(t) != size or (w is not None and len(w) != size):
+            check_aligned({"treatment label": t, "margin": z, "sample_weight": w})
+        memory = lease(2 * size)
+        gradient, hessian = memory[:size], memory[size:]
         if self._fill_derivatives(z, t, w, gradient, hessian):
             check_finite(z, "margin")
             check_labels(t, "treatment label")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
@@ -46,3 +46,11 @@ class Blocks(Generic[Block]):
     def combine(self, other: Blocks[Other], merge: Callable[[Block, Other], T]) -> Blocks[T]:
         """Merge each block with its counterpart in `other`."""
         return Blocks(*map(merge, self.blocks, other.blocks))
+
+
+def side_by_side(studies: Sequence[Blocks[T]]) -> Blocks[list[T]]:
+    """Return blocks that each list their counterparts in all the `studies`."""
+    lists = studies[0].map(lambda block: [block])
+    for other in studies[1:]:
+        lists = lists.combine(other, lambda blocks, block: [*blocks, block])
+    return lists

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..inputs.covariates import row_blocks
+from ..inputs.covariates import Covariates, row_blocks
 from ..support.sums import Sums
 
 
@@ -45,8 +45,10 @@ def column_sums(matrix: Any, weights: np.ndarray, centre: np.ndarray | None = No
     for block in row_blocks(*matrix.shape):
         values, w = matrix[block] - centre, weights[:, block]
         gaps = np.isnan(values)
-        values[gaps] = 0
-        sums += ColumnSums(w @ ~gaps, w @ values, w @ values**2)
+        present = w.sum(axis=1, keepdims=True)
+        if gaps.any():
+            values[gaps], present = 0, w @ ~gaps
+        sums += ColumnSums(present, w @ values, w @ values**2)
     return sums
 
 
@@ -69,3 +71,13 @@ def impute(matrix: Any, means: np.ndarray) -> Any:
     matrix = matrix.astype(float)
     matrix.data = np.where(np.isnan(matrix.data), means[matrix.indices], matrix.data)
     return matrix
+
+
+def expanded_sums(data: Covariates, weights: np.ndarray, centre: np.ndarray | None = None) -> ColumnSums:
+    """Return the `column_sums` of ``data.expand()``, without ever making its indicators dense."""
+    numeric = data.numeric()
+    centres = (None, None) if centre is None else np.split(centre, [numeric.shape[1]])
+    first, second = column_sums(numeric, weights, centres[0]), column_sums(data.indicators(), weights, centres[1])
+    return ColumnSums(
+        np.c_[first.weight, second.weight], np.c_[first.first, second.first], np.c_[first.second, second.second]
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..inputs.covariates import Covariates
 
@@ -49,9 +50,14 @@ class Design(Assignment):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Study(Design):
-    """All that was observed."""
+    """All that was observed. Where `observed` is given and false, the outcome is missing, and `y` holds 0."""
 
     y: np.ndarray
+    observed: np.ndarray | None = None
+
+    def with_outcome(self) -> Study:
+        """Return the study in which a row without an outcome has no weight."""
+        return self if self.observed is None else replace(self, w=self.w * self.observed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,14 +65,23 @@ class Scored(Assignment):
     """Rows with propensity scores `p`, and so with weights."""
 
     p: np.ndarray
+    #: Where outcomes are missing: 0 for such a row, and otherwise 1 over the chance of being observed.
+    response_weight: np.ndarray | None = None
+
+    def tilt(self, estimand: str) -> np.ndarray:
+        """Return the density of the estimand's population, relative to that of all rows."""
+        from_treated, from_controls = estimand in ("att", "ato"), estimand in ("atc", "ato")
+        return (self.p if from_treated else np.ones(len(self.p))) * (1 - self.p if from_controls else 1)
 
     def target(self, estimand: str) -> np.ndarray:
-        """Return each row's weight in the population that the estimand averages over."""
+        """Return each row's weight in that population. Given the covariates, its mean is the `tilt`."""
+        if estimand == "ato":
+            return self.w * (self.t - self.p) ** 2
         return self.w * (1 if estimand == "ate" else self.t if estimand == "att" else 1 - self.t)
 
     def arm_weights(self, estimand: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights that carry the controls, and the treated, over to that population."""
-        tilt = self.w * (1 if estimand == "ate" else self.p if estimand == "att" else 1 - self.p)
+        tilt = self.w * self.tilt(estimand) * (1 if self.response_weight is None else self.response_weight)
         return (1 - self.t) * tilt / (1 - self.p), self.t * tilt / self.p
 
 
@@ -88,8 +103,27 @@ class PredictedOutcomes(ScoredOutcomes):
 
     mu0: np.ndarray
     mu1: np.ndarray
+    #: Each row's subgroup, as 0, 1, ..., where effects are wanted for subgroups.
+    subgroup: np.ndarray | None = None
+
+    def residuals(self) -> np.ndarray:
+        return self.y - np.where(self.t, self.mu1, self.mu0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FittedStudy(PredictedOutcomes, ScoredDesign, Study):
     """The study with its out-of-fold predictions."""
+
+
+def join(parts: list[Record]) -> Record:
+    """Return the rows of several blocks as one."""
+
+    def joined(values: list[Any]) -> Any:
+        if isinstance(values[0], Covariates):
+            stack: Any = sparse.vstack if values[0].schema.sparse else np.vstack
+            return Covariates(stack([data.values for data in values]), values[0].schema)
+        return np.concatenate(values) if isinstance(values[0], np.ndarray) else values[0]
+
+    if len(parts) == 1:
+        return parts[0]
+    return replace(parts[0], **{name: joined([getattr(part, name) for part in parts]) for name in parts[0].parts()})

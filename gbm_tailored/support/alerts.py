@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
 import warnings
 from collections.abc import Iterable
+
+from .callers import callers
 
 
 class TailoredWarning(UserWarning):
@@ -17,6 +18,22 @@ class OverlapWarning(TailoredWarning):
 
 class BalanceWarning(TailoredWarning):
     """The weighted arms still differ in their covariates."""
+
+
+class CalibrationWarning(TailoredWarning):
+    """The scores disagree with the observed treatment rates."""
+
+
+class LeakageWarning(TailoredWarning):
+    """A covariate gives away the outcome or the treatment, or is an identifier."""
+
+
+class DataWarning(TailoredWarning):
+    """A table may not be read as it was meant."""
+
+
+class SettingWarning(TailoredWarning):
+    """A booster's setting has no effect, or another than it seems to have."""
 
 
 class BiasWarning(TailoredWarning):
@@ -33,8 +50,13 @@ class RawMarginWarning(TailoredWarning):
 
 def give(found: Iterable[Warning]) -> None:
     """Issue each warning, at the line of the user's code that called the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("gbm_tailored."):
-        frame, level = frame.f_back, level + 1
+    found = list(found)
+    if not found:
+        return
+    level = 1
+    for module, _ in callers():
+        if not module.startswith("gbm_tailored."):
+            break
+        level += 1
     for warning in found:
         warnings.warn(warning, stacklevel=level)

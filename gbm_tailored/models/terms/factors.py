@@ -20,13 +20,14 @@ _INDICATOR_SCALE = 0.5
 
 def standardised(factor: Factor, x: np.ndarray) -> Factor | None:
     """Return `factor` with its centre and scale on the column `x`, or None if it is constant there."""
-    values = factor.raw(x)
-    if np.isnan(values.sum()):
-        values = values[~np.isnan(values)]
-    if not values.size or values.min() == values.max():
-        return None
-    is_indicator = factor.shape not in ("ramp", "log")
-    return replace(factor, centre=float(values.mean()), scale=_INDICATOR_SCALE if is_indicator else float(values.std()))
+    for glance in (x[:: max(1, len(x) // _QUANTILE_ROWS)], x):  # Any centre and scale will do, so a glance is enough.
+        values = factor.raw(glance)
+        if np.isnan(values.sum()):
+            values = values[~np.isnan(values)]
+        if values.size and values.min() < values.max():
+            scale = float(values.std()) if factor.shape in ("ramp", "log") else _INDICATOR_SCALE
+            return replace(factor, centre=float(values.mean()), scale=scale)
+    return None
 
 
 def bend(factor: Factor, x: np.ndarray) -> Factor | None:
@@ -60,7 +61,8 @@ def _range_within(sample: np.ndarray, deviations: float) -> tuple[float, float]:
 
 def _is_skewed(sample: np.ndarray) -> bool:
     deviations = _without_extremes(sample) - _without_extremes(sample).mean()
-    return bool(np.mean(deviations**3) > _SKEWED * np.mean(deviations**2) ** 1.5 > 0)
+    squares = deviations**2
+    return bool(np.mean(squares * deviations) > _SKEWED * squares.mean() ** 1.5 > 0)
 
 
 def _logarithm(column: int, sample: np.ndarray, lowest: float, highest: float) -> Factor:

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logit
 
+from ...inputs.covariates import dense
+from ...study.column_sums import ratio
 from .factors import BOUND, Basis, standardised
 from .model import Combination, Factor, LevelEffects, Term, TermModel, TermValues, WeakSlopes
 from .search import Residuals, ShapeSearch, product, propose_products
@@ -19,6 +21,9 @@ from .small_effects import ColumnScreen, fit_level_effects
 _MOST_LEVELS = 40
 #: Searches end sooner if one keeps no new term.
 _MOST_SEARCHES = 7
+#: From so many rows, a draft on one row in so many comes first, and then so many searches on all rows.
+_DRAFT_FROM_ROWS, _DRAFT_STEP, _FINAL_SEARCHES = 40_000, 5, 2
+_LEAST_DRAFT_ROWS = 200
 _MOST_TERMS = 150
 _MOST_NEWTON_STEPS = 12
 #: The prior precision of a kept term: it only keeps the coefficient finite where the term separates the labels.
@@ -55,6 +60,20 @@ class Regression:
     groups: np.ndarray | None = None
     by_arm: bool = False
 
+    @property
+    def numeric(self) -> list[int]:
+        return [j for j in range(self.matrix.shape[1] - self.by_arm) if j not in self.levels]
+
+    def every(self, step: int) -> Regression:
+        """Return one in `step` of the rows. They are drawn at random, since a file's order may have a period."""
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(self.w)) < 1 / step)
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(self, matrix=self.matrix[rows], label=self.label[rows], w=self.w[rows], groups=groups)
+
+    def has_enough_of_each_label(self) -> bool:
+        flags = [self.label] * self.binary + [dense(self.matrix[:, -1:])] * self.by_arm
+        return all(min(flag.sum(), (1 - flag).sum()) >= _LEAST_DRAFT_ROWS for flag in flags)
+
     def loss(self, margins: np.ndarray) -> float:
         if self.binary:
             return float(self.w @ (np.logaddexp(0, margins) - self.label * margins))
@@ -70,12 +89,26 @@ class Regression:
         return Residuals(gradient, self.w, max(float(dispersion), 1e-5))  # Below that lies float32's rounding.
 
 
-def _equations(design: np.ndarray, residuals: Residuals, margins: np.ndarray, weak: float) -> Equations:
-    """Return the equations of a Newton step from `margins`."""
-    weighted = design * np.sqrt(residuals.curvature).astype(design.dtype)
-    gram = (weighted @ weighted.T).astype(float) + weak * np.eye(len(design))
-    working = residuals.curvature * margins + residuals.gradient
-    return Equations(gram, (design @ working.astype(design.dtype)).astype(float))
+def _newton_sums(
+    values: TermValues, terms: list[Term], residuals: Residuals, margins: np.ndarray
+) -> tuple[Equations, np.ndarray]:
+    """Return the equations of a Newton step from `margins`, and each term's sum of squared gradients."""
+    gram, right, squares = (
+        _WEAK_PENALTY * residuals.dispersion * np.eye(len(terms)),
+        np.zeros(len(terms)),
+        np.zeros(len(terms)),
+    )
+    root = np.sqrt(residuals.curvature)
+    pearson = ratio(residuals.gradient, root)
+    root, working, pearson_squares = (
+        part.astype(values.dtype) for part in (root, root * margins + pearson, pearson**2)
+    )
+    for rows, piece in values.chunks(terms):
+        piece *= root[rows]
+        gram += piece @ piece.T
+        right += piece @ working[rows]
+        squares += np.square(piece, out=piece) @ pearson_squares[rows]
+    return Equations(gram, right), squares
 
 
 @dataclass
@@ -101,7 +134,7 @@ class _Fit:
     def choose_columns(self) -> None:
         problem, values = self.problem, self.values
         width, room = values.width - problem.by_arm, most_columns(values.rows)
-        numeric = [j for j in range(width) if j not in problem.levels]
+        numeric = problem.numeric
         if len(numeric) > room:
             self.screen = ColumnScreen(problem.matrix, numeric)
             numeric = self.screen.strongest(self.residuals(), room)
@@ -116,13 +149,13 @@ class _Fit:
         if problem.by_arm and (treatment := standardised(Factor(width, "step"), values.column(width))):
             self.forced.append((treatment,))
 
-    def _prices(self, terms: list[Term], design: np.ndarray, residuals: Residuals, gram: np.ndarray) -> np.ndarray:
+    def _prices(self, terms: list[Term], squares: np.ndarray, residuals: Residuals, gram: np.ndarray) -> np.ndarray:
         """A term must beat the best of the candidates of its kind under pure noise, by its own robust variance."""
-        scores = design * residuals.gradient.astype(design.dtype)
         if self.problem.groups is not None:
             _, cluster = np.unique(self.problem.groups, return_inverse=True)
-            scores = scores @ sparse.csr_matrix((np.ones(len(cluster)), (np.arange(len(cluster)), cluster)))
-        dispersion = np.maximum(np.einsum("ij,ij->i", scores, scores) / gram.diagonal(), residuals.dispersion)
+            by_cluster = (np.bincount(cluster, residuals.gradient * self.values.term(term)) for term in terms)
+            squares = np.array([sums @ sums for sums in by_cluster])
+        dispersion = np.maximum(squares / gram.diagonal(), residuals.dispersion)
         count, linear = max(self.values.width, len(self.basis.linear), 3), set(self.basis.linear)
         rivals = [count if len(term) == 1 and term[0] in linear else count * (count / 2 + 20) for term in terms]
         prices = (2 * np.log(rivals) + self.taste.surcharge) * dispersion
@@ -132,9 +165,9 @@ class _Fit:
         """Take a Newton step, after choosing among `proposals` unless they are None. Say if the fit has settled."""
         linear: list[Term] = [(factor,) for factor in self.basis.linear]
         terms = list(dict.fromkeys([*self.forced, *linear, *self.kept, *(proposals or [])]))
-        design, residuals = self.values.stack(terms), self.residuals()
+        residuals = self.residuals()
         offset = sum((effects(self.problem.matrix) for effects in self.small_effects.values()), np.zeros(1))
-        equations = _equations(design, residuals, self.margins - offset, _WEAK_PENALTY * residuals.dispersion)
+        equations, squares = _newton_sums(self.values, terms, residuals, self.margins - offset)
 
         def among(chosen: list[Term]) -> np.ndarray:
             members = set(chosen)
@@ -142,7 +175,7 @@ class _Fit:
 
         free = among(self.forced + self.kept)
         if proposals is not None:
-            prices = self._prices(terms, design, residuals, equations.gram)
+            prices = self._prices(terms, squares, residuals, equations.gram)
             free = stepwise(equations, prices, free, min(_MOST_TERMS, 2 + self.values.rows // 10))
             self.kept = [term for term, keep in zip(terms, free, strict=True) if keep and term not in self.forced]
         # Screened columns were picked for their luck, which a ridge would take for signal.
@@ -153,7 +186,7 @@ class _Fit:
         self.degrees_of_freedom = solution.degrees_of_freedom
         self.values.keep_only(self.forced + linear + self.kept)
 
-        change = solution.coefficients.astype(design.dtype) @ design + offset - self.margins
+        change = self.values.total(self.core) + offset - self.margins
         whole = self._move(change, allowance=len(terms) * residuals.dispersion)
         self._refit_small_effects()
         return whole and residuals.curvature @ change**2 < 2 * residuals.dispersion
@@ -192,9 +225,28 @@ class _Fit:
         index, column = self._covariate_part(), self.values.width + len(self.values.indexes)
         if len({factor.column for term in index.terms for factor in term}) > 1:
             self.values.indexes.append(index)
-            x = self.values.column(column)
-            if factor := standardised(Factor(column, "ramp", float(x.min()), float(x.max())), x):
-                shapes.add(factor)
+            self.scan_index(shapes, column)
+
+    def scan_index(self, shapes: ShapeSearch, column: int) -> None:
+        x = self.values.column(column)
+        if factor := standardised(Factor(column, "ramp", float(x.min()), float(x.max())), x):
+            shapes.add(factor)
+
+    def gains(self) -> list[float]:
+        """Share each term's weighted variance among its columns. An index has had its due through its own terms."""
+        width, curvature = self.values.width, self.residuals().curvature
+        gains = np.zeros(width + len(self.values.indexes))
+        squares = sum(
+            np.square(piece, out=piece) @ curvature[rows].astype(piece.dtype)
+            for rows, piece in self.values.chunks(self.core.terms)
+        )
+        for term, gain in zip(self.core.terms, np.square(self.core.coefficients) * squares, strict=True):
+            for factor in term:
+                gains[factor.column] += gain / len(term)
+        for effects in self.small_effects.values():
+            if isinstance(effects, LevelEffects):
+                gains[effects.column] += curvature @ effects(self.problem.matrix) ** 2
+        return gains[:width].tolist()
 
     def correct_each_arm(self) -> None:
         """Give each arm its own ridge correction of the shared slopes, so that a small arm borrows from a large one."""
@@ -202,37 +254,32 @@ class _Fit:
         own = [term for term in self.kept if arm_factors.isdisjoint(term)]
         linear: list[Term] = [] if self.screen else [(factor,) for factor in self.basis.linear]
         terms = list(dict.fromkeys([(), *linear, *own]))
-        design, all_rows = self.values.stack(terms), self.residuals()
+        all_rows = self.residuals()
         constant = np.arange(len(terms)) == 0
         for arm in (0, 1):
             rows = self.values.column(column) == arm
-            gradient, curvature = all_rows.gradient[rows], all_rows.curvature[rows]
+            gradient, curvature = all_rows.gradient * rows, all_rows.curvature * rows
             dispersion = max(all_rows.dispersion, gradient @ gradient / curvature.sum())
             residuals = Residuals(gradient, curvature, dispersion)
-            equations = _equations(design[:, rows], residuals, np.zeros(1), _WEAK_PENALTY * dispersion)
+            equations = _newton_sums(self.values, terms, residuals, np.zeros(1))[0]
             coefficients = solve_with_ridge(equations, constant, ~constant, dispersion).coefficients
             for k in np.flatnonzero(coefficients):
                 self.core.terms.append(product(terms[k], Factor(column, "level", arm)))
                 self.core.coefficients.append(float(coefficients[k]))
 
 
-def fit_terms(problem: Regression, taste: Taste, low: float, high: float) -> tuple[TermModel, np.ndarray]:
-    """Return the model, and the rows' margins before any arm's own correction. Weights are positive and average 1."""
-    mean = np.average(problem.label, weights=problem.w)
-    constant = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if problem.binary else mean
-    values = TermValues(problem.matrix, [], np.float32)
-    fit = _Fit(problem, taste, values, np.full(values.rows, constant))
-    fit.choose_columns()
-    fit.step([])
-    fit.step([])
-
-    shapes = ShapeSearch(values, fit.basis.curved)
-    for search in range(_MOST_SEARCHES):
-        if search in (0, 2):
+def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
+    shapes, settled = ShapeSearch(fit.values, fit.basis.curved), False
+    for column in range(len(fit.values.indexes)):
+        fit.scan_index(shapes, fit.values.width + column)
+    for search in range(searches):
+        if from_scratch and search in (0, 2):
             fit.add_index(shapes)
         before, residuals = set(fit.kept), fit.residuals()
         proposals = shapes.propose(residuals, fit.kept)
-        proposals += propose_products(values, residuals, fit.forced + fit.kept, fit.basis.main)
+        proposals += propose_products(
+            fit.values, residuals, fit.forced + fit.kept, fit.basis.main, all_pairs=search < 2
+        )
         settled = fit.step(proposals)
         if set(fit.kept) <= before:
             break
@@ -240,7 +287,40 @@ def fit_terms(problem: Regression, taste: Taste, low: float, high: float) -> tup
         if settled:
             break
         settled = fit.step(None)
+
+
+def _fit(problem: Regression, taste: Taste) -> _Fit:
+    """Many rows are searched last: a draft on a part of them finds most terms, at a part of the cost."""
+    rows = len(problem.w)
+    part = problem.every(_DRAFT_STEP) if rows >= _DRAFT_FROM_ROWS else None
+    if part is not None and part.has_enough_of_each_label():
+        draft = _fit(part, taste)
+        values = TermValues(problem.matrix, draft.values.indexes, np.float32)
+        margins = values.total(draft.core) + sum(effects(problem.matrix) for effects in draft.small_effects.values())
+        fit = replace(
+            draft,
+            problem=problem,
+            values=values,
+            margins=margins,
+            screen=draft.screen and ColumnScreen(problem.matrix, problem.numeric),
+        )
+        _search(fit, _FINAL_SEARCHES, from_scratch=False)
+        return fit
+    mean = np.average(problem.label, weights=problem.w)
+    constant = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if problem.binary else mean
+    fit = _Fit(problem, taste, TermValues(problem.matrix, [], np.float32), np.full(rows, constant))
+    fit.choose_columns()
+    fit.step([])
+    fit.step([])
+    _search(fit, _MOST_SEARCHES, from_scratch=True)
+    return fit
+
+
+def fit_terms(problem: Regression, taste: Taste, low: float, high: float) -> tuple[TermModel, np.ndarray]:
+    """Return the model, and the rows' margins before any arm's own correction. Weights are positive and average 1."""
+    fit = _fit(problem, taste)
+    gains = fit.gains()
     if problem.by_arm:
         fit.correct_each_arm()
-    model = TermModel(fit.core, low, high, values.indexes, list(fit.small_effects.values()))
-    return model, fit.margins.clip(low, high)
+    model = TermModel(fit.core, low, high, fit.values.indexes, list(fit.small_effects.values()), fit.kept, gains)
+    return model, model.held(fit.margins)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -10,6 +11,10 @@ from scipy import sparse
 
 from ...inputs.covariates import dense, row_blocks
 from ...study.column_sums import impute
+
+#: Margins go at most this far beyond a model's limits.
+_BAND = 0.5
+_CHUNK_ROWS = 8192
 
 
 @dataclass(frozen=True, order=True)
@@ -97,10 +102,23 @@ class TermValues:
             row[:] = self.term(term)
         return values
 
+    def chunks(self, terms: list[Term]) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield some rows, and the terms' values on them, in pieces that fit the cache. One buffer serves all pieces."""
+        factors = [[self.factor(factor) for factor in term] for term in terms]
+        buffer = np.empty((len(terms), min(_CHUNK_ROWS, self.rows)), self.dtype)
+        for start in range(0, self.rows, _CHUNK_ROWS):
+            rows = slice(start, min(start + _CHUNK_ROWS, self.rows))
+            piece = buffer[:, : rows.stop - start]
+            for values, parts in zip(piece, factors, strict=True):
+                values[:] = parts[0][rows] if parts else 1
+                for part in parts[1:]:
+                    values *= part[rows]
+            yield rows, piece
+
     def total(self, combination: Combination) -> np.ndarray:
-        total = np.zeros(self.rows)
-        for term, coefficient in zip(combination.terms, combination.coefficients, strict=True):
-            total += coefficient * self.term(term)
+        total, coefficients = np.zeros(self.rows), np.array(combination.coefficients, self.dtype)
+        for rows, piece in self.chunks(combination.terms):
+            total[rows] = coefficients @ piece
         return total
 
     def keep_only(self, terms: list[Term]) -> None:
@@ -138,31 +156,49 @@ class WeakSlopes:
 
 @dataclass(frozen=True)
 class TermModel:
-    """Its margins are logits for a 0/1 label, and are held within `low` and `high`."""
+    """Its margins are logits for a 0/1 label, and are held near `low` and `high`."""
 
     core: Combination
     low: float
     high: float
     indexes: list[Combination] = field(default_factory=list)
     small_effects: list[LevelEffects | WeakSlopes] = field(default_factory=list)
+    #: The terms that the search kept.
+    found: list[Term] = field(default_factory=list)
+    #: Each column's share in the fall of the deviance, as a chi-square.
+    gains: list[float] = field(default_factory=list)
 
     def margins(self, matrix: Any) -> np.ndarray:
         margins = np.empty(matrix.shape[0])
-        for block in row_blocks(len(margins), len(self.core.terms), cells=4_000_000):
+        for block in row_blocks(len(margins), len(self.core.terms), cells=2_000_000):
             rows = matrix[block]
             margins[block] = TermValues(rows, self.indexes).total(self.core)
             for effects in self.small_effects:
                 margins[block] += effects(rows)
-        return margins.clip(self.low, self.high)
+        return self.held(margins)
+
+    def held(self, margins: np.ndarray) -> np.ndarray:
+        """Squeeze the margins beyond the limits into a narrow band. Their order stays, for the checks of overlap."""
+        inside = margins.clip(self.low, self.high)
+        return inside + _BAND * np.tanh((margins - inside) / (8 * _BAND))
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> TermModel:
-        def combination(part: dict[str, Any]) -> Combination:
-            terms = [tuple(Factor(**factor) for factor in term) for term in part["terms"]]
-            return Combination(terms, part["coefficients"])
+        def terms(listed: list[Any]) -> list[Term]:
+            return [tuple(Factor(**factor) for factor in term) for term in listed]
 
-        small: list[Any] = [LevelEffects(**e) if "column" in e else WeakSlopes(**e) for e in data["small_effects"]]
-        return cls(combination(data["core"]), data["low"], data["high"], list(map(combination, data["indexes"])), small)
+        def combination(part: dict[str, Any]) -> Combination:
+            return Combination(terms(part["terms"]), part["coefficients"])
+
+        return cls(
+            core=combination(data["core"]),
+            low=data["low"],
+            high=data["high"],
+            indexes=[combination(part) for part in data["indexes"]],
+            small_effects=[LevelEffects(**e) if "column" in e else WeakSlopes(**e) for e in data["small_effects"]],
+            found=terms(data["found"]),
+            gains=data["gains"],
+        )

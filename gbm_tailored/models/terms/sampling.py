@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
-from ...inputs.covariates import Covariates, Schema
+from ...inputs.covariates import Schema
 from ...study.blocks import Blocks
-from ...study.records import Design
+from ...study.records import Design, join
 from .fitting import most_columns
 
 Rows = TypeVar("Rows", bound=Design)
@@ -27,18 +26,6 @@ def level_counts(schema: Schema) -> dict[int, int]:
     return {column: len(levels) for column, levels in schema.categories.items()}
 
 
-def _join(parts: list[Rows]) -> Rows:
-    def joined(values: list[Any]) -> Any:
-        if isinstance(values[0], Covariates):
-            stack: Any = sparse.vstack if values[0].schema.sparse else np.vstack
-            return Covariates(stack([data.values for data in values]), values[0].schema)
-        return np.concatenate(values) if isinstance(values[0], np.ndarray) else values[0]
-
-    if len(parts) == 1:
-        return parts[0]
-    return replace(parts[0], **{name: joined([getattr(part, name) for part in parts]) for name in parts[0].parts()})
-
-
 def fit_on_sample(study: Blocks[Rows], schema: Schema, fit: Callable[[Rows], T]) -> T:
     """Return `fit` of the rows of positive weight, thinned at random if they are many. Their weights average 1."""
     counts = study.sum(lambda rows: np.bincount(rows.t[rows.w > 0], minlength=2))
@@ -52,7 +39,7 @@ def fit_on_sample(study: Blocks[Rows], schema: Schema, fit: Callable[[Rows], T])
         return [replace(rows, w=rows.w / chances[rows.t])]
 
     def finish(parts: list[Rows]) -> T:
-        rows = _join(parts)
+        rows = join(parts)
         return fit(replace(rows, w=rows.w / rows.w.mean()))
 
     return study.sum_then(thinned, finish)

@@ -42,14 +42,20 @@ def _is_sensible(term: Term) -> bool:
     return len(term) <= _MOST_FACTORS and len(set(indicators)) == len(indicators)
 
 
-def propose_products(values: TermValues, residuals: Residuals, kept: list[Term], main: list[Factor]) -> list[Term]:
+def propose_products(
+    values: TermValues, residuals: Residuals, kept: list[Term], main: list[Factor], all_pairs: bool
+) -> list[Term]:
+    """Try each factor times each kept term, and with `all_pairs` times each other factor."""
     factors = list(dict.fromkeys([*main, *(factor for term in kept for factor in term)]))
     singles: list[Term] = [(factor,) for factor in factors]
-    parents = list(dict.fromkeys([*(singles if len(main) <= _ALL_PAIRS_UP_TO else []), *filter(None, kept)]))
-    left, right = values.stack(parents), values.stack(singles)
-    left *= residuals.gradient.astype(values.dtype)
-    total = (left @ right.T).astype(float)
-    variance = np.square(left, out=left) @ np.square(right, out=right).T
+    parents = list(
+        dict.fromkeys([*(singles if all_pairs and len(main) <= _ALL_PAIRS_UP_TO else []), *filter(None, kept)])
+    )
+    total, variance = np.zeros((2, len(parents), len(factors)))
+    for (rows, left), (_, right) in zip(values.chunks(parents), values.chunks(singles), strict=True):
+        left *= residuals.gradient[rows].astype(values.dtype)
+        total += left @ right.T
+        variance += np.square(left, out=left) @ np.square(right, out=right).T
     chi_square = ratio(total**2, variance)
 
     proposals: dict[Term, None] = {}

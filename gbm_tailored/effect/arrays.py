@@ -6,35 +6,21 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..inputs.validation import (
-    ESTIMANDS,
-    check_aligned,
-    check_arm_weights,
-    check_choice,
-    check_groups,
-    check_scores,
-    check_treatment,
-    check_vector,
-)
+from ..diagnostics import checks
+from ..estimators.formulas import estimate
+from ..estimators.intervals import Estimate
+from ..estimators.rare_events import count_events
+from ..study.arrays import checked_sample
 from ..study.blocks import Blocks
-from ..study.records import PredictedOutcomes, Scored, ScoredOutcomes
-from .formulas import estimate
-from .intervals import Estimate
+from ..study.records import ScoredOutcomes
+from ..support.alerts import give
 
 
-def checked_sample(
-    t: ArrayLike, p: ArrayLike, estimand: str, sample_weight: Any, groups: Any, treated: Any, **vectors: Any
-) -> Blocks[Any]:
-    """Validate the arrays of a public function. `vectors` holds y, mu0 and mu1, where it takes them."""
-    check_choice(estimand, ESTIMANDS, "estimand")
-    names = {key: "outcome y" if key == "y" else key for key in vectors}
-    named = {names[key]: values for key, values in vectors.items()}
-    check_aligned({"treatment t": t, **named, "p": p, "sample_weight": sample_weight, "groups": groups})
-    labels = check_treatment(t, treated)
-    checked: dict[str, Any] = {key: check_vector(values, names[key]) for key, values in vectors.items()}
-    w = check_arm_weights(sample_weight, labels)
-    record = PredictedOutcomes if "mu0" in vectors else ScoredOutcomes if "y" in vectors else Scored
-    return Blocks(record(t=labels, p=check_scores(p, "p"), w=w, groups=check_groups(groups), **checked))
+def _estimate_and_warn(sample: Blocks[ScoredOutcomes], method: str, estimand: str) -> Estimate:
+    found = estimate(sample, method, estimand)
+    alerts = checks.miscalibrated(sample, estimand) + checks.few_clusters(found)
+    give(alerts + checks.few_events(count_events(sample, estimand)))
+    return found
 
 
 def ipw(
@@ -53,8 +39,8 @@ def ipw(
     ----------
     t, y, p : arrays of shape (n,)
         Treatment, outcome and propensity scores. The standard error takes the scores as known.
-    estimand : {"ate", "att", "atc"}
-        The average effect on everyone, on the treated, or on the controls.
+    estimand : {"ate", "att", "atc", "ato"}
+        The average effect on everyone, on the treated, on the controls, or where the arms overlap.
     sample_weight : array of shape (n,), optional
         Sampling weights. Their scale does not matter.
     groups : array of shape (n,), optional
@@ -68,7 +54,7 @@ def ipw(
     >>> gt.ipw([1, 1, 0, 0], [3.0, 5.0, 1.0, 2.0], [0.5, 0.5, 0.5, 0.5]).estimate
     2.5
     """
-    return estimate(checked_sample(t, p, estimand, sample_weight, groups, treated, y=y), "ipw", estimand)
+    return _estimate_and_warn(checked_sample(t, p, estimand, sample_weight, groups, treated, y=y), "ipw", estimand)
 
 
 def hajek(
@@ -85,7 +71,7 @@ def hajek(
 
     Each arm's weights are normalised, so adding a constant to the outcome changes nothing.
     """
-    return estimate(checked_sample(t, p, estimand, sample_weight, groups, treated, y=y), "hajek", estimand)
+    return _estimate_and_warn(checked_sample(t, p, estimand, sample_weight, groups, treated, y=y), "hajek", estimand)
 
 
 def aipw(
@@ -106,4 +92,4 @@ def aipw(
     are those of `ipw`.
     """
     sample = checked_sample(t, p, estimand, sample_weight, groups, treated, y=y, mu0=mu0, mu1=mu1)
-    return estimate(sample, "aipw", estimand)
+    return _estimate_and_warn(sample, "aipw", estimand)

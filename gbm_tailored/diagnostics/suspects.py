@@ -1,0 +1,94 @@
+"""Name single columns that are identifiers, or that give away the treatment or the outcome.
+
+One variable determines another if the other hardly changes between neighbours in its order (Chatterjee, 2021). That
+holds in any unit or coding, and for a relation of any shape.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.stats import rankdata
+
+from ..inputs.covariates import Schema, dense
+from ..study.blocks import Blocks
+from ..study.records import Design, Study, join
+from ..support.alerts import LeakageWarning
+
+#: The checks read at most so many rows of each arm, and so many cells.
+_ARM_ROWS, _CELLS = 2500, 5_000_000
+#: With fewer rows away from its commonest value, a variable can look determined by chance.
+_LEAST_ROWS = 20
+#: The share of a variable's variance in rank that may be left: of a 0/1 variable, and of any other.
+#: A baseline measure that correlates 0.99 with the outcome leaves 0.02.
+_BINARY_LEFT, _LEFT = 0.06, 0.004
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|row|seqn|uid)(_?(no|num|number))?|unnamed: \d+)$|[a-z]I[dD]$")
+
+
+class _Variable:
+    """A column's ranks, and its order, in which missing values come last."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.order = np.argsort(values, kind="stable")
+        self.ranks = rankdata(np.nan_to_num(values, nan=np.inf, posinf=np.inf))
+        counts = np.unique(self.ranks, return_counts=True)[1]
+        self.is_binary, self.varies = len(counts) == 2, len(values) - counts.max() >= _LEAST_ROWS
+
+    def is_determined_by(self, other: _Variable) -> bool:
+        if not self.varies:
+            return False
+        left = np.mean(np.diff(self.ranks[other.order]) ** 2) / (2 * self.ranks.var())
+        return bool(left < (_BINARY_LEFT if self.is_binary else _LEFT))
+
+
+def _is_identifier(name: str, x: np.ndarray) -> bool:
+    """Whole numbers that never repeat although chance would repeat many, or that have an identifier's name."""
+    if (x != np.floor(x)).any() or (distinct := len(np.unique(x))) < _LEAST_ROWS:
+        return False
+    expected_repeats = len(x) ** 2 / (2 * (np.ptp(x) + 1))
+    return bool(_ID_NAME.search(name)) or (distinct == len(x) and expected_repeats > 10)
+
+
+def _findings(rows: Design) -> Iterator[str]:
+    rows = rows.take(np.random.default_rng(0).permutation(len(rows.t)))  # Ties must not follow the file's order.
+    schema, treatment = rows.X.schema, _Variable(rows.t.astype(float))
+    matrix = rows.X.values.tocsc() if sparse.issparse(rows.X.values) else rows.X.values
+    observed = slice(None) if not isinstance(rows, Study) or rows.observed is None else rows.observed
+    outcome = _Variable(rows.y[observed]) if isinstance(rows, Study) and len(rows.y[observed]) else None
+    for j in range(schema.width):
+        x = dense(matrix[:, j : j + 1])[:, 0].astype(float)
+        if np.count_nonzero(x) < _LEAST_ROWS:
+            continue
+        column, name = _Variable(x), schema.describe(j)
+        if j not in schema.categories and _is_identifier(schema.label(j), x):
+            yield f"{name} looks like an identifier"
+        if treatment.is_determined_by(column):
+            yield f"{name} nearly determines the treatment"
+        if outcome is not None:
+            column = column if isinstance(observed, slice) else _Variable(x[observed])
+            if outcome.is_determined_by(column):
+                yield f"{name} nearly determines the outcome"
+            elif column.is_determined_by(outcome):
+                yield f"{name} is nearly a function of the outcome"
+
+
+def suspect_columns(study: Blocks[Design], schema: Schema) -> list[Warning]:
+    counts = study.sum(lambda rows: np.bincount(rows.t, minlength=2))
+    chances = np.clip(_CELLS // (2 * schema.width), 10 * _LEAST_ROWS, _ARM_ROWS) / counts
+
+    def glance(rows: Design) -> list[Design]:
+        draws = np.random.default_rng(rows.offset).random(len(rows.t))
+        return [rows.take(np.flatnonzero((draws < chances[rows.t]) & (rows.w > 0)))]
+
+    findings = study.sum_then(glance, lambda parts: list(_findings(join(parts))))
+    if not findings:
+        return []
+    more = f"; and {len(findings) - 8} more" if len(findings) > 8 else ""
+    message = (
+        f"Suspect covariates: {'; '.join(findings[:8])}{more}. Identifiers, and columns that were measured after the "
+        "treatment, distort the estimate. Leave them out, or name the pre-treatment columns in covariates=."
+    )
+    return [LeakageWarning(message)]

@@ -1,0 +1,57 @@
+"""What a result keeps of the fitting: the models, and the means to fit again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..cross_fitting.backend import FoldModel
+from ..cross_fitting.fitting import CrossFitter
+from ..cross_fitting.importance import permutation_importances
+from ..study.blocks import Blocks
+from ..study.records import Study
+from .options import Options
+from .split import CrossFit, Split, analyse_split, cross_fit_study
+
+#: A covariate is named as a model's mainstay from this share of the importance.
+_MAINSTAY = 0.05
+
+
+def _reads_frames(models: Sequence[FoldModel]) -> bool:
+    return getattr(getattr(models[0], "read", None), "frame", None) is not None
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """There is a fitter and a fit for each repeat."""
+
+    study: Blocks[Study]
+    known: Blocks[np.ndarray] | None
+    options: Options
+    fitters: Sequence[CrossFitter]
+    fits: Sequence[CrossFit]
+
+    def importances(self, models: Sequence[FoldModel]) -> np.ndarray:
+        """Return the importances under the first repeat's `models`; NaN if there are none, or if they read frames."""
+        if not models or _reads_frames(models):
+            return np.full(self.fitters[0].backend.schema.width, np.nan)
+        return permutation_importances(self.study, self.fitters[0].folds, models)
+
+    def mainstays(self, models: Sequence[FoldModel]) -> list[str]:
+        shares, schema = np.nan_to_num(self.importances(models)), self.fitters[0].backend.schema
+        return [schema.label(j) for j in np.argsort(-shares, kind="stable")[:5] if shares[j] >= _MAINSTAY]
+
+    def refit_without(self, columns: list[int], kept: Blocks[Study]) -> Split:
+        """Repeat the first split's analysis on the rows `kept`, as if these covariates had not been measured."""
+        fit = self.fits[0]
+        if any(models and _reads_frames(models) for models in (fit.score_models, fit.outcome_models)):
+            raise ValueError(
+                "a benchmark must refit without the covariates, but a model here picks its own columns from the "
+                "frame; run estimate_effect without them, and compare"
+            )
+        study = self.study.map(lambda rows: replace(rows, X=rows.X.without(columns)))
+        short = cross_fit_study(self.fitters[0], study, self.known, self.options)
+        raw = short.study.combine(kept, lambda rows, final: replace(rows, w=final.w))
+        return analyse_split(raw, replace(self.options, trim=None), short.smooth_outcomes)

@@ -1,0 +1,64 @@
+"""Run every check on a finished analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..diagnostics import checks
+from ..diagnostics.balance import Moments
+from ..diagnostics.fit_quality import OutcomeFit
+from ..diagnostics.overlap import scarce_share
+from ..diagnostics.tables import Diagnostics
+from ..estimators.formulas import aipw_effect
+from ..estimators.influence import as_estimate
+from ..estimators.intervals import Estimate
+from ..study.records import FittedStudy
+from .fitting_record import Fitting
+from .split import Split
+
+
+def _bias(fitting: Fitting, split: Split, aipw: Estimate) -> list[Warning]:
+    """Compare AIPW with what it was before the default outcome model's trees."""
+    smooth = fitting.fits[0].smooth_outcomes
+    if smooth is None or fitting.known is not None:  # With the right scores, no error of the outcome model is a bias.
+        return []
+
+    def increments(rows: FittedStudy, before: np.ndarray) -> FittedStudy:
+        """AIPW is linear in the outcome and the predictions, so that of their changes is its change."""
+        return replace(rows, y=np.zeros(len(rows.y)), mu0=rows.mu0 - before[0], mu1=rows.mu1 - before[1])
+
+    changes = split.final.combine(smooth, increments)
+    move = as_estimate(aipw_effect(changes, split.estimand), changes, "aipw", split.estimand)
+    return checks.remaining_bias(move, aipw.std_error)
+
+
+def _given_away(fitting: Fitting, split: Split, aipw: Estimate) -> list[Warning]:
+    fit = OutcomeFit.of(split.raw)
+    if fit.variance == 0:
+        return []
+    by_treatment = fit.treated_share * (1 - fit.treated_share) * aipw.estimate**2 / fit.variance
+    models = fitting.fits[0].outcome_models
+    return checks.outcome_given_away(fit.unexplained, by_treatment, fit.binary, lambda: fitting.mainstays(models))
+
+
+def review(
+    fitting: Fitting, splits: Sequence[Split], aipw: Estimate, diagnostics: Diagnostics, moments: Moments
+) -> list[Warning]:
+    options, first = fitting.options, splits[0]
+    estimand, scarce = options.estimand, diagnostics.scarce_share
+    before_trimming = scarce_share(first.raw, estimand) if options.trim else scarce
+    score_models = fitting.fits[0].score_models
+    return [
+        *_given_away(fitting, first, aipw),
+        *checks.poor_overlap(scarce, before_trimming, estimand, lambda: fitting.mainstays(score_models)),
+        *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
+        *checks.heavy_rows(diagnostics),
+        *checks.poor_balance(moments, checks.rows_per_unit(first.final) if aipw.clusters else 1.0),
+        *checks.miscalibrated(first.raw if options.clip and not first.recalibrated else first.final, estimand),
+        *checks.few_events(first.events),
+        *checks.few_clusters(aipw),
+        *_bias(fitting, first, aipw),
+    ]

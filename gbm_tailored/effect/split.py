@@ -1,0 +1,139 @@
+"""The analysis of one set of folds: fit, adjust the scores, and estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..cross_fitting.backend import FoldModel
+from ..cross_fitting.fitting import CrossFitter
+from ..diagnostics.overlap import scarce_share, widen_to_observed
+from ..estimators import formulas
+from ..estimators.bounds import Limits, clip_scores, trim_rows
+from ..estimators.influence import Linearised, as_estimate
+from ..estimators.intervals import Estimate
+from ..estimators.rare_events import EventCounts, count_events
+from ..estimators.recalibration import CannotBalanceError, recalibrate, tilt_along_smooth_part
+from ..models.boosted import BoostedClassifier
+from ..models.outcome import OutcomeModel
+from ..rules.base import BELOW_ONE
+from ..study.blocks import Blocks, side_by_side
+from ..study.records import FittedStudy, Study
+from .options import Options
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """The study with its out-of-fold predictions, and each fold's models. Known scores have none."""
+
+    study: Blocks[FittedStudy]
+    score_models: Sequence[FoldModel]
+    outcome_models: Sequence[FoldModel]
+    #: The default outcome model's predictions before its trees, shape (2, n).
+    smooth_outcomes: Blocks[np.ndarray] | None
+
+
+def cross_fit_study(
+    fitter: CrossFitter,
+    study: Blocks[Study],
+    known: Blocks[np.ndarray] | None,
+    options: Options,
+    outcome_rows: Blocks[Study] | None = None,
+) -> CrossFit:
+    """`outcome_rows` is the study under other weights, if the outcome model is to learn from some rows only."""
+
+    def checked(p: np.ndarray) -> np.ndarray:
+        return options.check_scores(p, "the prediction of propensity_model (see clip=)") if p.size else p
+
+    def with_predictions(rows: Study, predicted: tuple[np.ndarray, np.ndarray]) -> FittedStudy:
+        p, (mu0, mu1) = predicted
+        return FittedStudy(**rows.parts(), p=p, mu0=mu0, mu1=mu1)
+
+    score_models: Sequence[FoldModel] = ()
+    if known is None:
+        scores = fitter.scores(study, options.propensity_model)
+        score_models, known = scores.models, scores.predictions.map(checked)
+    outcomes = fitter.outcomes(outcome_rows or study, options.outcome_model)
+    fitted = study.combine(known.combine(outcomes.predictions, lambda p, mu: (p, mu)), with_predictions)
+    if options.response_model is not None:
+        weights = fitter.response_weights(study, options.response_model)
+        fitted = fitted.combine(weights, lambda rows, weight: replace(rows, response_weight=weight))
+    starts = [model.start for model in outcomes.models if isinstance(model, OutcomeModel)]
+    return CrossFit(
+        fitted, score_models, outcomes.models, fitter.predict(study, starts, (2,)).predictions if starts else None
+    )
+
+
+@dataclass(frozen=True)
+class Split:
+    """`raw` holds the model's scores, and `final` the scores and weights behind the estimates."""
+
+    estimand: str
+    raw: Blocks[FittedStudy]
+    final: Blocks[FittedStudy]
+    rows_beyond_bound: int
+    recalibrated: bool
+    scores_are_fitted: bool
+    events: EventCounts | None
+
+    def finish(self, statistic: Linearised, method: str) -> Estimate:
+        added = None if self.events is None else self.events.added_variance()
+        return as_estimate(statistic, self.final, method, self.estimand, added)
+
+    def estimate(self, formula: Callable[[Any, str], Linearised], method: str) -> Estimate:
+        return self.finish(formula(self.final, self.estimand), method)
+
+    def main_estimates(self) -> dict[str, Estimate]:
+        found = {"aipw": self.estimate(formulas.aipw_effect, "aipw")}
+        for method in ("hajek", "ipw"):
+            weighted = formulas.EFFECTS[method](self.final, self.estimand)
+            if self.scores_are_fitted:
+                found[method] = formulas.allow_for_fitted_scores(weighted, method, found["aipw"])
+            else:
+                found[method] = self.finish(weighted, method)
+        return found
+
+    def scarce_share(self) -> float:
+        """Overlap is judged on the raw scores, whose order owes nothing to a row's own treatment."""
+        kept = self.raw.combine(self.final, lambda before, after: replace(before, w=after.w))
+        return scarce_share(kept, self.estimand)
+
+
+def analyse_split(
+    raw: Blocks[FittedStudy], options: Options, smooth_outcomes: Blocks[np.ndarray] | None = None
+) -> Split:
+    """Trim, recalibrate, clip. Trimming comes first, so that the outcome has no say in the population."""
+    estimand, final, beyond, recalibrated = options.estimand, raw, 0, options.recalibrate
+    is_ours = isinstance(options.propensity_model, BoostedClassifier)
+    if options.trim:
+        limits = Limits.for_estimand(estimand, options.trim)
+        if is_ours:
+            limits = widen_to_observed(raw, limits)
+        final, beyond = trim_rows(raw, limits, options.trim), limits.count(raw)
+    if recalibrated:
+        try:
+            prepared = final if smooth_outcomes is None else tilt_along_smooth_part(final, smooth_outcomes, estimand)
+            final = recalibrate(prepared, estimand, lenient=is_ours)
+        except CannotBalanceError:
+            recalibrated = False
+    if options.clip:
+        limits = Limits.for_estimand(estimand, options.clip)
+        final, beyond = clip_scores(final, limits), limits.count(final)
+    fitted = recalibrated or options.propensity_model is not None
+    return Split(estimand, raw, final, beyond, recalibrated, fitted, count_events(final, estimand))
+
+
+def average(repeats: Sequence[Blocks[FittedStudy]]) -> Blocks[FittedStudy]:
+    """Return the study with the mean of the repeats' scores, predictions and weights."""
+    if len(repeats) == 1:
+        return repeats[0]
+
+    def mean(blocks: list[FittedStudy]) -> FittedStudy:
+        names = [name for name in ("p", "w", "mu0", "mu1", "response_weight") if getattr(blocks[0], name) is not None]
+        means = {name: np.mean([getattr(block, name) for block in blocks], axis=0) for name in names}
+        return replace(blocks[0], **means | {"p": np.minimum(means["p"], BELOW_ONE)})
+
+    return side_by_side(repeats).map(mean)

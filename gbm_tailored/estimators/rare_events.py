@@ -1,0 +1,63 @@
+"""An allowance for an outcome that nearly always has one value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..study.blocks import Blocks
+from ..study.column_sums import ratio
+from ..study.records import ScoredOutcomes
+from ..support.sums import Sums
+
+#: With fewer events, an arm's residuals understate its variance; with none they show no variance at all.
+_FEW_EVENTS = 10
+#: The variance of so many more events is then added, as in the interval of Agresti and Coull (1998).
+_ADDED_EVENTS = 2
+
+
+@dataclass(frozen=True)
+class EventCounts(Sums):
+    """Rows whose outcome differs from the usual value. Each array holds a figure for each arm."""
+
+    rows: np.ndarray
+    events: np.ndarray
+    weight: np.ndarray
+    squared_weight: np.ndarray
+    squared_size: float
+    #: Set once the blocks are added up.
+    usual: float = 0.0
+
+    @classmethod
+    def of(cls, rows: ScoredOutcomes, estimand: str, usual: float) -> EventCounts:
+        weights = np.array(rows.arm_weights(estimand))
+        events = (weights > 0) & (rows.y != usual)
+        sizes = rows.y[events.any(axis=0)] - usual
+        return cls(
+            (weights > 0).sum(axis=1), events.sum(axis=1), weights.sum(axis=1), (weights**2).sum(axis=1), sizes @ sizes
+        )
+
+    def added_variance(self) -> np.ndarray:
+        mean_squared_size = self.squared_size / max(self.events.sum(), 1)
+        one_row_share = ratio(self.squared_weight, self.weight**2)
+        return (self.events < _FEW_EVENTS) * _ADDED_EVENTS * mean_squared_size * one_row_share**2
+
+
+def outcome_range(study: Blocks[ScoredOutcomes]) -> tuple[float, float]:
+    def ends(rows: ScoredOutcomes) -> tuple[float, float]:
+        y = rows.y[np.add(*rows.arm_weights("ate")) > 0]
+        return y.min(initial=np.inf), y.max(initial=-np.inf)
+
+    lows, highs = zip(*study.each(ends), strict=True)
+    return float(min(lows)), float(max(highs))
+
+
+def count_events(study: Blocks[ScoredOutcomes], estimand: str) -> EventCounts | None:
+    """Count the events, if at least half of the outcomes have the lowest value, or the highest."""
+    for usual in outcome_range(study):
+        counts = study.sum(partial(EventCounts.of, estimand=estimand, usual=usual))
+        if 2 * counts.events.sum() <= counts.rows.sum():
+            return replace(counts, usual=usual)
+    return None
