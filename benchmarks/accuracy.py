@@ -1,6 +1,7 @@
 """Effect error of the defaults against log-loss and DoubleML, on designs with a known effect.
 
-Suites: "main" (the targets), "ablation" (one step off at a time) and "estimands" (rules for the ATT and ATC).
+Suites: "scores" (the ways that never see the outcome), "main" (the whole analysis), "ablation" (one step off at a
+time) and "estimands" (rules for the ATT and ATC). Errors are from the effect in the rows drawn.
 Seeds from 1000 up are for tuning; reported figures use seeds from 0.
 """
 
@@ -15,30 +16,27 @@ if not __package__:  # Started as a file.
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from .arms import ABLATED, ARMS, Contest
+from .arms import ABLATED, BALANCED, BASELINE, ESTIMANDS, PEERS, SCORES, Contest
 from .designs import all_designs
 from .draws import Design
 from .runner import Records, make_parser, run_jobs, show
-from .scoring import ORDER, family_ratios, in_order, ratio_table, summarise
+from .scoring import family_ratios, in_order, ratio_table, summarise
 
-BASELINE = "tuned log-loss"
 SUITES = {
-    "main": [
-        *(name for name, arm in ARMS.items() if arm.estimand == "ate" and name not in ABLATED),
-        *("DoubleML, stock", "DoubleML, careful"),
-    ],
-    "ablation": [BASELINE, "ours, LightGBM", "ours, not recalibrated", *ABLATED, "ours, 3 repeats"],
-    "estimands": [name for name, arm in ARMS.items() if arm.estimand != "ate"],
+    "scores": [*SCORES, *BALANCED],
+    "main": ["default", *PEERS],
+    "ablation": ["default", *ABLATED],
+    "estimands": list(ESTIMANDS),
 }
+_SHOWN_BY_FAMILY = ("plain XGBoost", "plain LightGBM", "cross-fitted LightGBM", "balanced")
 
 
 def replications(design: Design, base: int) -> int:
     """Give fewer draws to the 32 ACIC designs, whose errors are pooled, and to the slow design."""
     if design.family == "ihdp":
         return min(base, 30)
-    return max(2, base // 10) if design.family.startswith(("acic", "large")) else base
+    return max(1, base // 10) if design.family.startswith(("acic", "large")) else base
 
 
 def work(data_dir: Path | None, design: str, seed: int, arms: list[str]) -> Records:
@@ -47,54 +45,43 @@ def work(data_dir: Path | None, design: str, seed: int, arms: list[str]) -> Reco
     return [{"arm": arm} | record for arm in arms for record in contest.run(arm)]
 
 
-def draw_figure(records: pd.DataFrame, path: Path) -> None:
-    ratios = family_ratios(records, BASELINE).sort_index()
-    families = list(records.family.unique())
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    axes = figure.subplots(1, 3, sharey=True)
-    styles = {
-        "ours, LightGBM": ("#0072B2", "o"),
-        "ours, rule log": ("#D55E00", "s"),
-        "paper's recipe": ("#777777", "^"),
-    }
-    for ax, estimator, title in zip(axes, ORDER, ("IPW", "Hajek", "AIPW"), strict=True):
-        ax.axvline(1, color="black", linewidth=0.8)
-        for shift, (arm, (colour, marker)) in enumerate(styles.items()):
-            cell = ratios.xs((arm, estimator)).reindex(families)
-            places, margin = -np.arange(len(families)) - 0.22 * (shift - 1), 1.96 * np.sqrt(cell.variance)
-            ax.hlines(places, np.exp(cell.log_ratio - margin), np.exp(cell.log_ratio + margin), color=colour)
-            ax.plot(np.exp(cell.log_ratio), places, marker, color=colour, markersize=4, label=arm)
-        ax.set_xscale("log", base=2)
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.set_title(title)
-        ax.set_yticks(-np.arange(len(families)), families)
-    figure.supxlabel("RMSE relative to tuned log-loss, with 95% Monte Carlo intervals (lower is better)", fontsize=10)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=110)
+def _by_family(records: pd.DataFrame, baseline: str, arms: list[str]) -> pd.DataFrame:
+    """Return a column for each arm, with its estimators' ratios side by side."""
+    ratios = in_order(np.exp(family_ratios(records, baseline).log_ratio).unstack("estimator")).dropna(axis=1, how="all")
+    return ratios.apply(lambda row: " / ".join(f"{x:.2f}" for x in row.dropna()), axis=1).unstack("arm")[arms]
 
 
-def _by_family(records: pd.DataFrame, baseline: str, arm: str) -> pd.DataFrame:
-    return in_order(np.exp(family_ratios(records, baseline).log_ratio.loc[arm]).unstack("estimator"))
+def report_scores(records: pd.DataFrame) -> None:
+    for held_out, part in records.groupby("held_out"):
+        smd = part.groupby("arm").largest_smd.median().rename("median largest SMD")
+        title = "designs that no tuning saw" if held_out else "tuning designs"
+        show(f"RMSE ratio to {BASELINE}, on {title}", ratio_table(part, BASELINE).join(smd))
+    for rule in ("mse", "log"):
+        arms = [f"{way}, {rule}" for way in (*_SHOWN_BY_FAMILY, "cross-fitted XGBoost")]
+        show(f"IPW / Hajek by family, rule {rule}", _by_family(records, BASELINE, arms))
 
 
 def report_main(records: pd.DataFrame) -> None:
-    show(f"RMSE ratio to {BASELINE}", ratio_table(records, BASELINE))
-    if records.held_out.any():
-        show("The same on designs that no tuning saw", ratio_table(records[records.held_out], BASELINE))
-    for arm in ("ours, LightGBM", "ours, XGBoost", "ours, rule log"):
-        show(f"{arm}: RMSE ratio to {BASELINE}, by family", _by_family(records, BASELINE, arm), 2)
-    for peer in ("DoubleML, stock", "DoubleML, careful"):
-        ours = records[records.arm.str.startswith("default") | (records.arm == peer)]
-        show(f"AIPW RMSE ratio to {peer}", ratio_table(ours, peer))
-        show(f"default: AIPW RMSE ratio to {peer}, by family", _by_family(ours, peer, "default"), 2)
-    default = records[records.arm == "default"]
-    coverage = summarise(default, ["overlap", "family", "design", "estimator"]).coverage.unstack("estimator")
-    by_family = in_order(coverage.groupby(["overlap", "family"]).mean())
-    warned = default.groupby(["overlap", "family"]).warned.mean()
-    show("default: coverage of 95% intervals, and share of runs with a warning", by_family.assign(warned=warned))
-    adequate = {"over designs": coverage, "over families": by_family}
-    means = {name: table.drop("poor", level="overlap", errors="ignore").mean() for name, table in adequate.items()}
-    show("default: mean coverage where overlap is not poor", in_order(pd.DataFrame(means).T))
+    for peer in PEERS:
+        show(f"AIPW RMSE ratio to {peer}", ratio_table(records, peer))
+        show(f"AIPW RMSE ratio to {peer}, by family", _by_family(records, peer, ["default"]))
+    default = records[(records.arm == "default") & (records.estimator == "sample_effect")]
+    shares = default.groupby(["overlap", "family"])[["warned", "overlap_warned"]].mean().astype(float)
+    coverage = summarise(default, ["overlap", "family"])[["coverage", "runs"]]
+    show("default: coverage of sample_effect, and the share of runs with a warning", coverage.join(shares), 2)
+
+
+def report_estimands(records: pd.DataFrame) -> None:
+    for estimand in ("att", "atc"):
+        arms = records[records.arm.str.startswith(estimand) & (records.estimator == "aipw")]
+        arms = arms[(arms.design != "control_pool") | (estimand == "att")]
+        baseline = f"{estimand}, rule mse"
+        show(f"RMSE ratio to {baseline}", ratio_table(arms, baseline))
+        show("By family", _by_family(arms, baseline, [f"{estimand}, rule {estimand}"]))
+
+
+def report_ablation(records: pd.DataFrame) -> None:
+    show("RMSE ratio to the default", ratio_table(records, "default"))
 
 
 def main() -> None:
@@ -103,6 +90,7 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=50, help="draws for each small design")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--designs", nargs="+", metavar="PREFIX", help="only designs whose names start so")
+    parser.add_argument("--held-out", action="store_true", help="only the simulated designs that no tuning saw")
     options = parser.parse_args()
     if options.data_dir is None:
         print("No --data-dir: IHDP and ACIC 2017 are left out.")
@@ -110,6 +98,8 @@ def main() -> None:
     designs = {k: d for k, d in all_designs(options.data_dir).items() if k.startswith(tuple(prefixes))}
     if options.suite != "estimands":
         designs.pop("control_pool", None)  # Its ATE is not identified in practice.
+    if options.held_out:
+        designs = {k: d for k, d in designs.items() if d.held_out and d.population_effect is not None}
     if not designs:
         parser.error(f"no design starts with {prefixes}")
     jobs = [
@@ -123,20 +113,9 @@ def main() -> None:
         records[field] = [getattr(designs[name], field) for name in records.design]
     summarise(records, ["design", "arm", "estimator"]).to_csv(stem.with_suffix(".csv"))
 
-    if options.suite == "main":
-        report_main(records)
-        draw_figure(records, options.out / "accuracy.png")
-    elif options.suite == "ablation":
-        show(f"RMSE ratio to {BASELINE}", ratio_table(records, BASELINE))
-    else:
-        for estimand in ("att", "atc"):
-            for outcome in ("ridge", "default"):
-                arms = records[records.arm.str.startswith(estimand) & records.arm.str.endswith(outcome)]
-                arms = arms[(arms.design != "control_pool") | (estimand == "att")]
-                baseline = f"{estimand}, rule mse, {outcome}"
-                show(f"RMSE ratio to {baseline}", ratio_table(arms, baseline))
-                own = f"{estimand}, rule {estimand}, {outcome}"
-                show(f"{own}, by family", _by_family(arms, baseline, own)[["aipw"]].T, 2)
+    {"scores": report_scores, "main": report_main, "ablation": report_ablation, "estimands": report_estimands}[
+        options.suite
+    ](records)
     print(f"\nBias, MAE, RMSE, coverage, width and time for each design: {stem.with_suffix('.csv')}")
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,17 +21,14 @@ from sklearn.preprocessing import StandardScaler
 import gbm_tailored as gt
 from gbm_tailored.cross_fitting.fitting import CrossFitter
 from gbm_tailored.cross_fitting.memory import MemoryBackend
-from gbm_tailored.diagnostics.overlap import POOR_OVERLAP_SHARE
-from gbm_tailored.effect.options import Options
-from gbm_tailored.effect.split import analyse_split
 from gbm_tailored.inputs.covariates import learn
 from gbm_tailored.study.blocks import Blocks
-from gbm_tailored.study.records import FittedStudy, Study
+from gbm_tailored.study.records import Study
 
 from .draws import Draw
 
 Folds = list[tuple[np.ndarray, np.ndarray]]
-ESTIMATORS = ("ipw", "hajek", "aipw")
+BASELINE = "tuned log-loss"
 CAREFUL = {"max_depth": 3, "learning_rate": 0.05, "n_estimators": 150}
 
 
@@ -63,75 +60,58 @@ def tuned_log_loss(draw: Draw, folds: Folds, patience: int = 30, most: int = 100
     return best_scores
 
 
+def plain_training(library: str, rule: str, draw: Draw, folds: Folds) -> np.ndarray:
+    """The library's own ``train``, with nothing but the objective's `params` and `rounds`."""
+    scores = np.empty(len(draw.t))
+    for train, test in folds:
+        X, t = draw.X[train], draw.t[train]
+        if library == "XGBoost":
+            objective: Any = gt.XGBoostObjective(rule)
+            booster = xgboost.train(objective.params(t), xgboost.DMatrix(X, t), objective.rounds(t), obj=objective)
+        else:
+            objective = gt.LightGBMObjective(rule)
+            booster = lightgbm.train(objective.params(t), lightgbm.Dataset(X, t), objective.rounds(t))
+        scores[test] = objective.predict(booster, draw.X[test])
+    return scores
+
+
 def _cross_fit(model: Any, draw: Draw, folds: Folds) -> np.ndarray:
     return gt.cross_fit_propensity(draw.X, draw.t, model, folds, progress=False)
 
 
-def _stock_log_loss(draw: Draw, folds: Folds) -> np.ndarray:
-    scores = np.empty(len(draw.t))
-    for train, test in folds:
-        model = xgboost.XGBClassifier().fit(draw.X[train], draw.t[train])
-        scores[test] = gt.get_rule("log").inverse_link(model.predict(draw.X[test], output_margin=True))
-    return scores
+def _in_sample(draw: Draw, _: Folds) -> np.ndarray:
+    everything = np.arange(len(draw.t))
+    return plain_training("XGBoost", "mse", draw, [(everything, everything)])
 
 
-def _ours(**settings: Any) -> Callable[[Draw, Folds], np.ndarray]:
-    return partial(_cross_fit, gt.TailoredLGBMClassifier(**settings))
-
-
-_PLAIN: dict[str, Any] = {"fit_intercept": False, "scale_penalties": False, "booster_params": {"max_bin": 256}}
+_CLASSIFIERS = {"XGBoost": gt.TailoredXGBClassifier, "LightGBM": gt.TailoredLGBMClassifier}
+_WAYS = list(itertools.product(("mse", "log"), _CLASSIFIERS))
+#: Scores that never see the outcome.
 SCORES: dict[str, Callable[[Draw, Folds], Any]] = {
-    **{rule: _ours(rule=rule) for rule in ("mse", "log", "att", "atc")},
-    "xgboost": partial(_cross_fit, gt.TailoredXGBClassifier()),
-    "paper": partial(_cross_fit, gt.TailoredXGBClassifier(n_estimators=90, learning_rate=0.1, max_depth=3, **_PLAIN)),
-    "stock": _stock_log_loss,
-    "tuned": tuned_log_loss,
-    "true": lambda draw, _: draw.score,
-    "stock penalties": _ours(scale_penalties=False),
-    "no start": _ours(fit_intercept=False),
-    "fixed rate": _ours(learning_rate=0.05),
-    "XGBoost, stock penalties": partial(_cross_fit, gt.TailoredXGBClassifier(scale_penalties=False)),
+    BASELINE: tuned_log_loss,
+    **{f"plain {library}, {rule}": partial(plain_training, library, rule) for rule, library in _WAYS},
+    **{f"cross-fitted {library}, {rule}": partial(_cross_fit, _CLASSIFIERS[library](rule)) for rule, library in _WAYS},
+    "regression start alone": partial(_cross_fit, gt.TailoredLGBMClassifier(n_estimators=1, learning_rate=1e-9)),
+    "plain XGBoost, mse, in sample": _in_sample,
+    "true scores": lambda draw, _: draw.score,
 }
-
-
-@dataclass(frozen=True)
-class Arm:
-    scores: str
-    outcome: str = "ridge"
-    recalibrate: bool = False
-    clip: float | None = None
-    estimand: str = "ate"
-
-
-_STEPS_OFF = ("stock penalties", "XGBoost, stock penalties", "no start", "fixed rate")
-ABLATED = {
-    **{f"ours, {name}": Arm(name, recalibrate=True) for name in _STEPS_OFF},
-    **{f"ours, {name}, not recalibrated": Arm(name) for name in _STEPS_OFF},
+#: `balance_scores`, on the scores of another arm.
+BALANCED = {f"balanced, {rule}": f"cross-fitted LightGBM, {rule}" for rule in ("mse", "log")}
+#: The keywords of `estimate_effect`.
+ABLATED: dict[str, dict[str, Any]] = {
+    "rule log": {"propensity_model": gt.TailoredLGBMClassifier("log")},
+    "no regression start": {"propensity_model": gt.TailoredLGBMClassifier(regression_start=False)},
+    "not recalibrated": {"recalibrate": False},
+    "outcome by trees alone": {"outcome_model": lightgbm.LGBMRegressor(**CAREFUL, verbose=-1)},
+    "outcome by ridge": {"outcome_model": ridge()},
 }
-ARMS = {
-    "default": Arm("mse", "default", True),
-    "default, XGBoost": Arm("xgboost", "default", True),
-    "default, rule log": Arm("log", "default", True),
-    "default, not recalibrated": Arm("mse", "default"),
-    "ours, LightGBM": Arm("mse", recalibrate=True),
-    "ours, XGBoost": Arm("xgboost", recalibrate=True),
-    "ours, rule log": Arm("log", recalibrate=True),
-    "ours, not recalibrated": Arm("mse"),
-    "ours, rule log, not recalibrated": Arm("log"),
-    "paper's recipe": Arm("paper"),
-    "stock log-loss": Arm("stock"),
-    "tuned log-loss": Arm("tuned"),
-    "tuned log-loss, clipped": Arm("tuned", clip=0.01),
-    "tuned log-loss, recalibrated": Arm("tuned", recalibrate=True),
-    "true scores": Arm("true"),
-    **ABLATED,
-    **{
-        f"{estimand}, rule {rule}, {outcome}": Arm(rule, outcome, True, estimand=estimand)
-        for estimand in ("att", "atc")
-        for rule in ("mse", estimand, "log")
-        for outcome in ("ridge", "default")
-    },
+ESTIMANDS: dict[str, dict[str, Any]] = {
+    f"{estimand}, rule {rule}": {"estimand": estimand, "propensity_model": gt.TailoredLGBMClassifier(rule)}
+    for estimand in ("att", "atc")
+    for rule in ("mse", estimand)
 }
+ANALYSES = {"default": {}, **ABLATED, **ESTIMANDS}
+PEERS: dict[str, dict[str, Any]] = {"DoubleML, stock": {}, "DoubleML, careful": CAREFUL}
 
 
 def fit_doubleml(draw: Draw, folds: Folds, **settings: Any) -> Any:
@@ -146,7 +126,7 @@ def fit_doubleml(draw: Draw, folds: Folds, **settings: Any) -> Any:
 
 
 class Contest:
-    """Runs arms on one draw. A prediction that several arms share is made once, and its time charged to each."""
+    """Runs arms on one draw. Scores that several arms share are made once."""
 
     def __init__(self, draw: Draw, seed: int, folds: int = 5) -> None:
         self.draw, self.seed, self.folds = draw, seed, stratified_folds(draw, seed, folds)
@@ -160,42 +140,38 @@ class Contest:
         return self._made[key]
 
     def outcomes(self, model: Any) -> np.ndarray:
-        backend, study = MemoryBackend(self.draw.X, self.rows.X.schema, n_jobs=1), Blocks(self.rows)
+        backend, study = MemoryBackend.of(self.draw.X, self.rows.X, n_jobs=1), Blocks(self.rows)
         fitter = CrossFitter(backend, backend.deal(study, self.folds, self.seed), self.seed)
         return fitter.outcomes(study, model).predictions.only()
 
-    def _record(self, estimator: str, value: float, std_error: float, estimand: str = "ate") -> dict[str, Any]:
-        return {"estimator": estimator, "error": value - self.draw.truth(estimand), "std_error": std_error}
-
-    def _records(self, result: gt.EffectResult, seconds: float) -> list[dict[str, Any]]:
-        shared = {"seconds": seconds, "warned": bool(result.warnings)}
-        estimates = [getattr(result, name) for name in ESTIMATORS]
-        return [self._record(e.method, e.estimate, e.std_error, e.estimand) | shared for e in estimates]
+    def _record(self, estimate: gt.Estimate) -> dict[str, Any]:
+        error = estimate.estimate - self.draw.truth(estimate.estimand)
+        return {"estimator": estimate.method, "error": error, "std_error": estimate.std_error}
 
     def run(self, name: str) -> list[dict[str, Any]]:
+        """Return each estimator's error from the effect in the rows drawn."""
+        run = self._analysis if name in ANALYSES else self._peer if name in PEERS else self._weighting
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return self._composed(ARMS[name]) if name in ARMS else self._whole(name)
+            records, seconds = self._once(f"arm {name}", partial(run, name))
+        return [record | {"seconds": seconds} for record in records]
 
-    def _whole(self, name: str) -> list[dict[str, Any]]:
+    def _analysis(self, name: str) -> list[dict[str, Any]]:
         draw = self.draw
-        if name == "ours, 3 repeats":
-            call = partial(gt.estimate_effect, draw.X, draw.t, draw.y, None, ridge(), 5, self.seed, repeats=3)
-            return self._records(*self._once(name, call))
-        settings = {"DoubleML, stock": {}, "DoubleML, careful": CAREFUL}[name]
-        model, seconds = self._once(name, lambda: fit_doubleml(draw, self.folds, n_jobs=1, **settings))
-        return [self._record("aipw", model.coef[0], model.se[0]) | {"seconds": seconds, "warned": False}]
+        result = gt.estimate_effect(draw.X, draw.t, draw.y, folds=self.folds, progress=False, **ANALYSES[name])
+        shared = {"warned": bool(result.warnings), "overlap_warned": any("Poor overlap" in w for w in result.warnings)}
+        return [self._record(e) | shared for e in (result.ipw, result.hajek, result.aipw, result.sample_effect)]
 
-    def _composed(self, arm: Arm) -> list[dict[str, Any]]:
-        """Take the steps of `estimate_effect` on shared predictions; a test shows that the results are equal."""
-        p, score_time = self._once(arm.scores, lambda: SCORES[arm.scores](self.draw, self.folds))
+    def _peer(self, name: str) -> list[dict[str, Any]]:
+        model = fit_doubleml(self.draw, self.folds, n_jobs=1, **PEERS[name])
+        return [self._record(gt.Estimate(model.coef[0], model.se[0], "aipw", "ate"))]
+
+    def _weighting(self, name: str) -> list[dict[str, Any]]:
+        draw, source = self.draw, BALANCED.get(name, name)
+        p = self._once(source, lambda: SCORES[source](draw, self.folds))[0]
         if p is None:
             return []
-        model = ridge() if arm.outcome == "ridge" else None
-        (mu0, mu1), outcome_time = self._once(arm.outcome, lambda: self.outcomes(model))
-        start, options = time.perf_counter(), Options(arm.estimand, arm.recalibrate, arm.clip)
-        split = analyse_split(Blocks(FittedStudy(**self.rows.parts(), p=p, mu0=mu0, mu1=mu1)), options)
-        shared = {"seconds": score_time + outcome_time + time.perf_counter() - start}
-        shared["warned"] = split.scarce_share > POOR_OVERLAP_SHARE
-        estimates = [split.estimates[name] for name in ESTIMATORS]
-        return [self._record(e.method, e.estimate, e.std_error, e.estimand) | shared for e in estimates]
+        if name in BALANCED:
+            p = gt.balance_scores(draw.X, draw.t, p)
+        balance = {"largest_smd": np.nanmax(np.abs(gt.diagnose(draw.X, draw.t, p).balance["smd_after"]))}
+        return [self._record(estimator(draw.t, draw.y, p)) | balance for estimator in (gt.ipw, gt.hajek)]

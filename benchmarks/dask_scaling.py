@@ -22,12 +22,13 @@ from distributed import Client, LocalCluster, wait
 
 import gbm_tailored as gt
 
-from .designs import large
+from .designs import all_designs, large
 from .probes import NATIVE, TREES
 from .runner import Records, in_new_process, make_parser, run_jobs, show, take_turns
 
 COLUMNS = [f"x{j}" for j in range(10)]
 PARTITION_ROWS = 250_000
+CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
 
 
 def _partition(number: int, rows: int) -> pd.DataFrame:
@@ -56,7 +57,14 @@ def effect(client: Client, frame: Any) -> Records:
     start = time.perf_counter()
     result, peaks = _with_peaks(lambda: gt.dask.estimate_effect(frame, "treated", "outcome", client=client), pids)
     usage = {"seconds": time.perf_counter() - start, "client MB": peaks[0], "worker MB": peaks[1:].max()}
-    return [usage | {"estimate (truth 1)": result.aipw.estimate, "std_error": result.aipw.std_error}]
+    return [
+        usage
+        | {
+            "estimate (truth 1)": result.aipw.estimate,
+            "std_error": result.aipw.std_error,
+            "warnings": len(result.warnings),
+        }
+    ]
 
 
 def training(client: Client, frame: Any, rounds: int, turns: int) -> Records:
@@ -86,23 +94,41 @@ def training(client: Client, frame: Any, rounds: int, turns: int) -> Records:
     return records
 
 
+def agreement(rows: int, design: str) -> Records:
+    draw = all_designs(None)[design].draw(0, rows)
+    frame = pd.DataFrame(draw.X).assign(treated=draw.t, outcome=draw.y)
+    results = {"memory": gt.estimate_effect(frame, "treated", "outcome")}
+    with LocalCluster(**CLUSTER) as cluster, Client(cluster) as client:
+        results["Dask"] = gt.dask.estimate_effect(dd.from_pandas(frame, 4), "treated", "outcome", client=client)
+    return [
+        {"where": where, "estimate (truth 1)": r.aipw.estimate, "std_error": r.aipw.std_error}
+        for where, r in results.items()
+    ]
+
+
 def on_cluster(measure: Callable[..., Records], rows: int, **settings: Any) -> Records:
     count = max(2, rows // PARTITION_ROWS)
-    layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with tempfile.TemporaryDirectory() as folder, LocalCluster(**layout) as cluster, Client(cluster) as client:
+    with tempfile.TemporaryDirectory() as folder, LocalCluster(**CLUSTER) as cluster, Client(cluster) as client:
         dd.from_map(_partition, range(count), rows=rows // count, meta=_partition(0, 1)).to_parquet(folder)
         return measure(client, dd.read_parquet(folder), **settings)
 
 
 def main() -> None:
-    options = make_parser(__doc__).parse_args()
+    parser = make_parser(__doc__)
+    parser.add_argument("--part", choices=("effect", "training"), help="run only this part")
+    options = parser.parse_args()
     rows, rounds, turns = (4000, 5, (1, 1)) if options.quick else (1_000_000, 50, (11, 3))  # Short fits are noisy.
     jobs: list[dict[str, Any]] = [{"rows": size} for size in (rows, 10 * rows)]
-    whole = run_jobs(partial(in_new_process, on_cluster, effect), jobs, options.out / "dask_effect.jsonl")
-    show("estimate_effect, 10 covariates, 5 folds", whole.set_index("rows"))
-    jobs = [job | {"rounds": rounds, "turns": count} for job, count in zip(jobs, turns, strict=True)]
-    fits = run_jobs(partial(in_new_process, on_cluster, training), jobs, options.out / "dask_training.jsonl")
-    show("Training, medians", fits.set_index(["rows", "library"]))
+    if options.part != "training":
+        job = {"rows": rows // 5, "design": "two_jumps"}
+        both = run_jobs(partial(in_new_process, agreement), [job], options.out / "dask_agreement.jsonl")
+        show("The same rows on Dask and in memory", both.set_index("where"), 4)
+        whole = run_jobs(partial(in_new_process, on_cluster, effect), jobs, options.out / "dask_effect.jsonl")
+        show("estimate_effect, 10 covariates, 5 folds", whole.set_index("rows"), 4)
+    if options.part != "effect":
+        jobs = [job | {"rounds": rounds, "turns": count} for job, count in zip(jobs, turns, strict=True)]
+        fits = run_jobs(partial(in_new_process, on_cluster, training), jobs, options.out / "dask_training.jsonl")
+        show("Training, medians", fits.set_index(["rows", "library"]))
 
 
 if __name__ == "__main__":

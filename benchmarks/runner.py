@@ -28,7 +28,7 @@ def make_parser(description: str | None, data: bool = False) -> argparse.Argumen
     parser.add_argument("--quick", action="store_true", help="a small run that shows that everything works")
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for results; a run resumes from it")
     if data:
-        parser.add_argument("--data-dir", type=Path, help="folder of ihdp/, jobs/ and acic2017/; see docs/accuracy.md")
+        parser.add_argument("--data-dir", type=Path, help="folder of the public data; see docs/accuracy.md")
         parser.add_argument("--workers", type=int, default=os.cpu_count(), help="processes of one thread each")
     return parser
 

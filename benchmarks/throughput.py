@@ -99,7 +99,7 @@ def time_small(library: str, rows: int, columns: int, turns: int) -> Records:
         return module.train(shape | {"objective": probes.NATIVE[library], "learning_rate": 0.1}, dataset, rounds)
 
     train(record)
-    calls = {"ours": partial(train, ours), "replay": replay, "native log-loss": native}
+    calls: dict[str, Any] = {"ours": partial(train, ours), "replay": replay, "native log-loss": native}
     seconds = {name: np.array(times) for name, times in take_turns(calls, turns).items()}
     ratios = {f"ours / {name}": np.median(seconds["ours"] / seconds[name]) for name in ("replay", "native log-loss")}
     return [

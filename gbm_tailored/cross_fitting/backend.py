@@ -26,6 +26,10 @@ class Backend(Protocol):
     def schema(self) -> Schema:
         """The columns of the covariates."""
 
+    @property
+    def index(self) -> Any:
+        """The pandas index of a table in memory, or None."""
+
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         """Deal the rows into folds, keeping clusters whole."""
 

@@ -95,7 +95,7 @@ class CrossFitter:
             chances = replace(self, tick=_no_tick)._classify(responses, model, schema).predictions
         return responses.combine(chances, lambda rows, chance: rows.t / chance)
 
-    def outcomes(self, study: Blocks[Study], model: Any) -> OutOfFold:
+    def outcomes(self, study: Blocks[Study], model: Any, scores_are_known: bool = False) -> OutOfFold:
         """Predict the outcomes without and with treatment, by `model` or, for None, by the default one."""
         study = study.map(Study.with_outcome)
         if model is not None:
@@ -105,5 +105,7 @@ class CrossFitter:
         starts = self._each_fold(
             lambda fold: OutcomeStart.fit(training_rows(study, self.folds, fold), schema, units), None
         )
-        settings = TreeSettings.for_rows(int(study.sum(lambda rows: np.count_nonzero(rows.w))))
+        settings = TreeSettings.for_rows(
+            int(study.sum(lambda rows: np.count_nonzero(rows.w))), overruns=not scores_are_known
+        )
         return self.predict(study, self.backend.grow_outcome_trees(study, self.folds, starts, settings), (2,))

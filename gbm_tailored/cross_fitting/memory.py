@@ -49,6 +49,11 @@ class MemoryBackend:
     def of(cls, X: Any, data: Covariates, n_jobs: int | None = None) -> MemoryBackend:
         return cls(X, data.schema, n_jobs, data.values.size)
 
+    @property
+    def index(self) -> Any:
+        index = getattr(self.X, "index", None)
+        return index if hasattr(index, "equals") else None
+
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         return Blocks(make_folds(folds, study.only(), seed))
 
@@ -108,7 +113,10 @@ class MemoryBackend:
             losses.append(sum(w * b.eval_valid()[0][2] for w, b in zip(shares, boosters, strict=True) if w))
             if settings.is_done(losses):
                 break
-        boosters = [lightgbm.Booster(model_str=booster.model_to_string()) for booster in boosters]  # Frees the rows.
+        kept = settings.rounds_to_keep(losses)
+        boosters = [
+            lightgbm.Booster(model_str=booster.model_to_string(kept)) for booster in boosters
+        ]  # Frees the rows.
         return [
             OutcomeModel(start, booster, partial(booster.predict, raw_score=True, num_threads=threads))
             for start, booster in zip(starts, boosters, strict=True)

@@ -41,6 +41,7 @@ class DaskBackend:
     schema: Schema
     indexes: DistributedBlocks[Any]
     divisions: Any
+    index: None = None
 
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         return deal(study, folds, seed)
@@ -75,7 +76,7 @@ class DaskBackend:
             trees = tree_margins(booster, schema, rows.X.values) if len(rows.t) else np.empty(0)
             return Margins(rows.t, rows.w, job.start + trees.astype(float))
 
-        booster = self.cluster.watch(fit)
+        booster, _ = self.cluster.watch(fit)
         return booster, lambda: design.store(margins, booster)
 
     def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> ScoreModel:
@@ -106,24 +107,21 @@ class DaskBackend:
             "base_score": 0.5,  # Overridden by the start; giving it spares a pass to estimate it.
         }
 
-        def is_done(_: Any, log: Any) -> bool:
-            return settings.is_done(log["held_out"]["logloss"] if binary else np.square(log["held_out"]["rmse"]))
+        def losses(log: Any) -> Any:
+            return log["held_out"]["logloss"] if binary else np.square(log["held_out"]["rmse"])
 
         models: list[OutcomeModel] = []
         for fold, start in enumerate(starts):
             train = as_arrays(training_rows(study, folds, fold).map(start.tree_rows), self.schema)
             test = [] if models else as_arrays(held_out_rows(study, folds, fold).map(start.tree_rows), self.schema)
-            rounds = (
-                models[0].booster.num_boosted_rounds()
-                if models
-                else outcome.MAX_ROUNDS
-                if test
-                else settings.least_rounds
-            )
-            arguments = (self.cluster.client, self.schema, params, rounds, train, test)
-            booster = self.cluster.watch(
-                partial(train_xgboost, *arguments, callbacks=[StopWhen(is_done)] if test else [])
-            )
+            fit = partial(train_xgboost, self.cluster.client, self.schema, params, train=train, test=test)
+            if test:
+                stop = StopWhen(lambda _, log: settings.is_done(losses(log)))
+                booster, log = self.cluster.watch(partial(fit, outcome.MAX_ROUNDS, callbacks=[stop]))
+                booster = booster[: settings.rounds_to_keep(losses(log))]
+            else:
+                rounds = models[0].booster.num_boosted_rounds() if models else settings.least_rounds
+                booster, _ = self.cluster.watch(partial(fit, rounds))
             models.append(OutcomeModel(start, booster, partial(tree_margins, booster, self.schema)))
         return models
 

@@ -50,7 +50,9 @@ class StopWhen(xgboost.callback.TrainingCallback):
 
 def train_xgboost(
     client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any], test: list[Any], **options: Any
-) -> Any:
+) -> tuple[Any, Any]:
+    """Return the booster, and the log of its loss on any `test` arrays."""
+
     def matrix(X: Any, label: Any, weight: Any, start: Any, **reference: Any) -> Any:
         types = feature_types(X.shape[1], schema.categories)
         settings = {"feature_types": types, "enable_categorical": True, "max_bin": params["max_bin"]}
@@ -62,19 +64,21 @@ def train_xgboost(
         data = matrix(*train)
         if test:
             options |= {"evals": [(matrix(*test, ref=data), "held_out")]}
-        booster = xgboost.dask.train(client, params, data, rounds, verbose_eval=False, **options)["booster"]
-    booster.set_param("nthread", 1)  # Dask runs a prediction task on each of a worker's threads.
-    return booster
+        trained = xgboost.dask.train(client, params, data, rounds, verbose_eval=False, **options)
+    trained["booster"].set_param("nthread", 1)  # Dask runs a prediction task on each of a worker's threads.
+    return trained["booster"], trained["history"]
 
 
-def train_lightgbm(client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any]) -> Any:
+def train_lightgbm(
+    client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any]
+) -> tuple[Any, Any]:
     import lightgbm
 
     X, label, weight, start = train
     with client.as_current():
         model = lightgbm.DaskLGBMRegressor(client=client, n_estimators=rounds, **params)
         model.fit(X, label, sample_weight=weight, init_score=start, categorical_feature=list(schema.categories))
-    return model.booster_
+    return model.booster_, {}
 
 
 def tree_margins(booster: Any, schema: Schema, values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from .tables import Diagnostics
 #: One row is too heavy if it holds over this share of its arm's weight, and over so many times an equal share.
 _HEAVY_SHARE, _HEAVY_FACTOR = 0.2, 20
 #: After trimming has removed most of an overlap problem, the warning stays down to this share.
-_SHARE_LEFT_BY_TRIMMING = 0.02
+_SHARE_LEFT_BY_TRIMMING = 0.01
 #: The customary limits of a standardised mean difference: for good balance, and for failed weighting.
 _BALANCED, _UNBALANCED = 0.1, 0.25
 #: A message names so many covariates.

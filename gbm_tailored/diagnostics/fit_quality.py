@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from .overlap import ScoreHistogram
 class OutcomeFit:
     """Weighted figures, over the rows that have an outcome."""
 
+    mean: float
     variance: float
     squared_error: float
     treated_share: float
@@ -30,11 +32,20 @@ class OutcomeFit:
         total, (low, high) = study.sum(lambda rows: weights(rows).sum()), outcome_range(study)
         mean = study.sum(lambda rows: weights(rows) @ rows.y) / total
         return cls(
+            mean=float(mean),
             variance=float(study.sum(lambda rows: weights(rows) @ (rows.y - mean) ** 2) / total) if low < high else 0.0,
             squared_error=float(study.sum(lambda rows: weights(rows) @ rows.residuals() ** 2) / total),
             treated_share=float(study.sum(lambda rows: weights(rows) @ rows.t) / total),
             binary=not study.sum(lambda rows: weights(rows) @ ((rows.y > low) & (rows.y < high))),
         )
+
+    def unexplained_in_bulk(self, study: Blocks[FittedStudy]) -> float:
+        """Return the unexplained share with errors held at one standard deviation, so that no outlier decides it."""
+
+        def bulk(deviations: Callable[[FittedStudy], np.ndarray]) -> float:
+            return study.sum(lambda rows: rows.with_outcome().w @ np.minimum(deviations(rows) ** 2, self.variance))
+
+        return min(self.unexplained, float(bulk(FittedStudy.residuals) / bulk(lambda rows: rows.y - self.mean)))
 
     @property
     def unexplained(self) -> float:

@@ -115,12 +115,12 @@ def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
     return Limits(float(low), float(high))
 
 
-def scarce_share(sample: Blocks[Scored], estimand: str) -> float:
+def scarce_share(sample: Blocks[Scored], estimand: str, below: float = SCARCE) -> float:
     """Return the share of the target population for which an arm that it needs is scarce."""
     stretches = sample.sum(ScoreHistogram.of).stretches()
     control, treated = sizes = stretches.sizes
     overall_rates = sizes.sum(axis=1, keepdims=True) / sizes.sum()
-    few_controls, few_treated = stretches.rates(added_rows=0.5) < SCARCE * overall_rates
+    few_controls, few_treated = stretches.rates(added_rows=0.5) < below * overall_rates
     target, scarce = {
         "ate": (control + treated, few_controls | few_treated),
         "att": (treated, few_controls),

@@ -25,6 +25,8 @@ _LEAST_ROWS = 20
 #: The share of a variable's variance in rank that may be left: of a 0/1 variable, and of any other.
 #: A baseline measure that correlates 0.99 with the outcome leaves 0.02.
 _BINARY_LEFT, _LEFT = 0.06, 0.004
+#: The share of those differences that the treatment must explain.
+_EFFECT_IN_VIEW = 0.05
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|row|seqn|uid)(_?(no|num|number))?|unnamed: \d+)$|[a-z]I[dD]$")
 
 
@@ -42,6 +44,14 @@ class _Variable:
             return False
         left = np.mean(np.diff(self.ranks[other.order]) ** 2) / (2 * self.ranks.var())
         return bool(left < (_BINARY_LEFT if self.is_binary else _LEFT))
+
+
+def _leaves_effect_in_view(column: _Variable, outcome: _Variable, t: np.ndarray) -> bool:
+    """A baseline measure does: among its neighbours, the treatment still explains much of the outcome's differences."""
+    order = column.order
+    gaps, switches = np.diff(outcome.ranks[order]), np.diff(t[order])
+    is_coarse = len(np.unique(column.ranks)) < len(t) / 10  # Within a band of the outcome, the arms differ anyway.
+    return not is_coarse and bool((gaps @ switches) ** 2 > _EFFECT_IN_VIEW * (gaps @ gaps) * (switches @ switches))
 
 
 def _is_identifier(name: str, x: np.ndarray) -> bool:
@@ -69,10 +79,9 @@ def _findings(rows: Design) -> Iterator[str]:
             yield f"{name} nearly determines the treatment"
         if outcome is not None:
             column = column if isinstance(observed, slice) else _Variable(x[observed])
-            if outcome.is_determined_by(column):
-                yield f"{name} nearly determines the outcome"
-            elif column.is_determined_by(outcome):
-                yield f"{name} is nearly a function of the outcome"
+            determines, follows = outcome.is_determined_by(column), column.is_determined_by(outcome)
+            if (determines or follows) and not _leaves_effect_in_view(column, outcome, rows.t[observed]):
+                yield f"{name} {'nearly determines' if determines else 'is nearly a function of'} the outcome"
 
 
 def suspect_columns(study: Blocks[Design], schema: Schema) -> list[Warning]:

@@ -107,6 +107,6 @@ def run_analysis(
         roles=roles,
         settings=options.describe(),
         versions=versions(),
-        _follow_ups=FollowUps(splits, schema, backend.columns),
+        _follow_ups=FollowUps(splits, schema, backend.index, backend.columns),
         _fitting=fitting,
     )

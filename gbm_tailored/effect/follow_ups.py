@@ -37,6 +37,8 @@ def _pseudo_outcomes(split: Split) -> Blocks[np.ndarray]:
 class FollowUps:
     splits: Sequence[Split]
     schema: Schema
+    #: That of the user's pandas frame, or None.
+    index: Any
     #: Puts values for each row in the form of the user's table.
     columns: Callable[[Blocks[dict[str, np.ndarray]]], dict[str, Any]]
 

@@ -14,6 +14,7 @@ from ..estimators import formulas
 from ..estimators.intervals import Estimate, estimate_table
 from ..estimators.targeting import targeted_effect
 from ..inputs.roles import Roles, covariate_position, is_name
+from ..inputs.validation import check_aligned
 from ..report import page, plots, summary
 from ..support.files import write_atomically
 from ..support.table import Table
@@ -155,6 +156,7 @@ class EffectResult:
 
         The estimand applies within each subgroup. The labels must not be affected by the treatment.
         """
+        check_aligned({"X": self._later, "groups": groups})  # It compares pandas indexes, where both have one.
         return subgroup_effects(self._later.splits, self._later.schema, groups, level)
 
     def sensitivity(

@@ -10,7 +10,7 @@ import numpy as np
 from ..diagnostics import checks
 from ..diagnostics.balance import Moments
 from ..diagnostics.fit_quality import OutcomeFit
-from ..diagnostics.overlap import scarce_share
+from ..diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share
 from ..diagnostics.tables import Diagnostics
 from ..estimators.formulas import aipw_effect
 from ..estimators.influence import as_estimate
@@ -39,9 +39,12 @@ def _given_away(fitting: Fitting, split: Split, aipw: Estimate) -> list[Warning]
     fit = OutcomeFit.of(split.raw)
     if fit.variance == 0:
         return []
-    by_treatment = fit.treated_share * (1 - fit.treated_share) * aipw.estimate**2 / fit.variance
+    least_effect = max(abs(aipw.estimate) - 2 * aipw.std_error, 0)
+    by_treatment = fit.treated_share * (1 - fit.treated_share) * least_effect**2 / fit.variance
     models = fitting.fits[0].outcome_models
-    return checks.outcome_given_away(fit.unexplained, by_treatment, fit.binary, lambda: fitting.mainstays(models))
+    return checks.outcome_given_away(
+        fit.unexplained_in_bulk(split.raw), by_treatment, fit.binary, lambda: fitting.mainstays(models)
+    )
 
 
 def review(
@@ -50,6 +53,9 @@ def review(
     options, first = fitting.options, splits[0]
     estimand, scarce = options.estimand, diagnostics.scarce_share
     before_trimming = scarce_share(first.raw, estimand) if options.trim else scarce
+    if options.trim and before_trimming > POOR_OVERLAP_SHARE:
+        # What trimming leaves of such rows is mixed with their neighbours, and so looks less scarce than it is.
+        scarce = first.scarce_share(below=2 * SCARCE)
     score_models = fitting.fits[0].score_models
     return [
         *_given_away(fitting, first, aipw),

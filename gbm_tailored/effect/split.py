@@ -10,7 +10,7 @@ import numpy as np
 
 from ..cross_fitting.backend import FoldModel
 from ..cross_fitting.fitting import CrossFitter
-from ..diagnostics.overlap import scarce_share, widen_to_observed
+from ..diagnostics.overlap import SCARCE, scarce_share, widen_to_observed
 from ..estimators import formulas
 from ..estimators.bounds import Limits, clip_scores, trim_rows
 from ..estimators.influence import Linearised, as_estimate
@@ -56,7 +56,7 @@ def cross_fit_study(
     if known is None:
         scores = fitter.scores(study, options.propensity_model)
         score_models, known = scores.models, scores.predictions.map(checked)
-    outcomes = fitter.outcomes(outcome_rows or study, options.outcome_model)
+    outcomes = fitter.outcomes(outcome_rows or study, options.outcome_model, scores_are_known=not score_models)
     fitted = study.combine(known.combine(outcomes.predictions, lambda p, mu: (p, mu)), with_predictions)
     if options.response_model is not None:
         weights = fitter.response_weights(study, options.response_model)
@@ -96,10 +96,10 @@ class Split:
                 found[method] = self.finish(weighted, method)
         return found
 
-    def scarce_share(self) -> float:
+    def scarce_share(self, below: float = SCARCE) -> float:
         """Overlap is judged on the raw scores, whose order owes nothing to a row's own treatment."""
         kept = self.raw.combine(self.final, lambda before, after: replace(before, w=after.w))
-        return scarce_share(kept, self.estimand)
+        return scarce_share(kept, self.estimand, below)
 
 
 def analyse_split(

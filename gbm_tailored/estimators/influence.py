@@ -16,7 +16,7 @@ from ..study.records import Scored
 from ..support.sums import Sums
 from .intervals import Estimate
 
-#: With fewer effective units in an arm, its variance and its degrees of freedom are corrected.
+#: With fewer effective units in an arm, an interval is corrected.
 FEW_UNITS = 20
 
 
@@ -100,16 +100,14 @@ def as_estimate(
     """Give a statistic its standard error. `arm_variance` is added to that of each arm's mean.
 
     An arm of few clusters has had a mean fitted to them, and its variance rests on them alone. So it gets the
-    correction of a one-sample t test. With `count_rows`, so does an arm of few rows.
+    interval of a one-sample t test. With `count_rows`, so does an arm of few rows.
     """
     with np.errstate(over="ignore", invalid="ignore"):
         spread = spread_of(study, lambda rows: statistic.influence(rows)[:, None], estimand)
     slopes = np.array(statistic.arm_slopes)
-    variance, dof = float(spread.covariance[0, 0]), None
+    variance = float(spread.covariance[0, 0])
     units = float(spread.effective_units[slopes != 0].min())
-    if (spread.clusters or count_rows) and units < FEW_UNITS:
-        dof = max(units - 1, 1.0)
-        variance *= (dof + 1) / dof
+    dof = max(units - 1, 1.0) if (spread.clusters or count_rows) and units < FEW_UNITS else None
     if arm_variance is not None:
         variance += float(slopes**2 @ arm_variance)
     return Estimate(float(statistic.value), float(np.sqrt(variance)), method, estimand, spread.clusters or None, dof)

@@ -57,7 +57,12 @@ class Estimate:
     def quantile(self, probability: float) -> float:
         """Return a quantile of the error, in standard errors."""
         dof = self.degrees_of_freedom
-        return float(ndtri(probability) if dof == np.inf else stdtrit(dof, probability))
+        return self._widening * float(ndtri(probability) if dof == np.inf else stdtrit(dof, probability))
+
+    @property
+    def _widening(self) -> float:
+        """Residuals about a small arm's own mean are too small by Bessel's factor."""
+        return 1.0 if self.dof is None else float(np.sqrt((self.dof + 1) / self.dof))
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Return a normal interval or, with clusters or a small arm, a t interval."""
@@ -74,7 +79,7 @@ class Estimate:
         linear = self._linear()
         if linear.std_error == 0:
             return float(linear.estimate == 0)
-        return float(2 * stdtr(self.degrees_of_freedom, -abs(linear.estimate) / linear.std_error))
+        return float(2 * stdtr(self.degrees_of_freedom, -abs(linear.estimate) / (self._widening * linear.std_error)))
 
     def __str__(self) -> str:
         return str(estimate_table([self]))

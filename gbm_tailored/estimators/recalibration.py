@@ -18,6 +18,7 @@ from ..study.blocks import Blocks
 from ..study.column_sums import column_sums, ratio
 from ..study.records import PredictedOutcomes
 from ..support.sums import Sums
+from .formulas import estimate
 from .tilt import BalancingProblem, row_losses, solve_tilt
 
 Rows = TypeVar("Rows", bound=PredictedOutcomes)
@@ -32,6 +33,8 @@ MAX_TILT = 5.0
 _RIDGE = 0.1
 #: A finer slope would move no estimate by a tenth of its standard error.
 _SLOPE_TOLERANCE = 0.005
+#: A lenient excess may move IPW by so many standard errors.
+_IPW_BIAS = 0.75
 #: Smooth predictions that correlate less with the full ones would need a large tilt to balance those.
 _LEAST_CORRELATION = 0.5
 #: A first tilt takes so many Newton steps, each of at most so many logits for a standard deviation.
@@ -132,14 +135,24 @@ def tilt_along_smooth_part(study: Blocks[Rows], smooth: Blocks[np.ndarray], esti
     return study.combine(problems, lambda rows, block: replace(rows, p=block[0].scores(coefficients)))
 
 
-def choose_slope(excess_at: Callable[[float], float], total: float, lenient: bool) -> float:
-    """Return the slope nearest to 1 at which the weights' sum is close to `total`.
+def _allowed_excess(study: Blocks[Rows], total: float, lenient: bool) -> tuple[float, float]:
+    """Sound scores get a `lenient` range: shrinking them would take their signal with their noise, and bias AIPW.
 
-    Weights that add up to too much come from noisy scores, and to too little from timid ones. Scores that are
-    known to be sound get a `lenient` range: shrinking them would take their signal with their noise, and bias AIPW.
+    The excess multiplies the effect in IPW, which sets the other limit.
     """
     chance = 2 / np.sqrt(total)
-    allowed = (-chance, chance) if lenient else (0, min(MAX_EXCESS_WEIGHT, chance))
+    if not lenient:
+        return 0.0, min(MAX_EXCESS_WEIGHT, chance)
+    effect = estimate(study, "aipw", "ate")
+    most = min(chance, _IPW_BIAS * effect.std_error / abs(effect.estimate)) if effect.estimate else chance
+    return -most, most
+
+
+def choose_slope(excess_at: Callable[[float], float], allowed: tuple[float, float]) -> float:
+    """Return the slope nearest to 1 at which the weights' excess over the rows is within `allowed`.
+
+    Weights that add up to too much come from noisy scores, and to too little from timid ones.
+    """
     goal = float(np.clip(excess_at(1.0), *allowed))
 
     def gap(slope: float) -> float:
@@ -166,4 +179,4 @@ def recalibrate(sample: Blocks[Rows], estimand: str, lenient: bool = False) -> B
         return float(balanced(slope).sum(lambda rows: rows.w @ (rows.t / rows.p))) / totals.weight - 1
 
     # For the other estimands, balancing the constant already fixes the sum of the weights.
-    return balanced(choose_slope(excess, totals.weight, lenient) if estimand == "ate" else 1.0)
+    return balanced(choose_slope(excess, _allowed_excess(sample, totals.weight, lenient)) if estimand == "ate" else 1.0)

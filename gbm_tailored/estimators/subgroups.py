@@ -37,7 +37,9 @@ def subgroup_covariance(
         return sparse.csr_matrix((own, (np.arange(len(own)), group)), (len(own), count))
 
     covariance = spread_of(labelled, influence, estimand).covariance
-    np.fill_diagonal(covariance, [effect.std_error**2 for effect in effects])  # These allow for small arms.
+    np.fill_diagonal(
+        covariance, [(effect.std_error * effect._widening) ** 2 for effect in effects]
+    )  # These allow for small arms.
     return covariance
 
 

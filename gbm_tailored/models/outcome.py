@@ -86,14 +86,19 @@ class TreeSettings:
     leaves: int
     bins: int
     least_rounds: int
+    #: False where the scores are known: no error of this model is then a bias, and its best round is kept.
+    overruns: bool
     learning_rate: float = 0.4
     least_leaf_rows: int = 10
     l2: float = 10.0
 
     @classmethod
-    def for_rows(cls, rows: int) -> TreeSettings:
+    def for_rows(cls, rows: int, overruns: bool) -> TreeSettings:
         """In a small study, held-out loss cannot see what still biases the effect, so it gets rounds regardless."""
-        return cls(int(np.clip(np.sqrt(rows) / 5, 4, 255)), bin_count(rows), int(np.clip(1e6 / rows, 8, 50)))
+        return cls(int(np.clip(np.sqrt(rows) / 5, 4, 255)), bin_count(rows), int(np.clip(2e5 / rows, 8, 50)), overruns)
+
+    def rounds_to_keep(self, held_out_losses: Sequence[float]) -> int:
+        return len(held_out_losses) if self.overruns else int(np.argmin(held_out_losses)) + 1
 
     def is_done(self, held_out_losses: Sequence[float]) -> bool:
         best = int(np.argmin(held_out_losses))

@@ -24,7 +24,7 @@ _BOLD = Taste(surcharge=0, ease=1)
 _FLOOR = 1.5
 #: The floor of an arm that the rule's estimand never reweights.
 _TINY = 1e-6
-#: A larger shift, in logits, would be the work of a few rows.
+#: A larger shift, in logits, would be the work of a few rows. With a rare arm, a smaller one already is.
 _LARGEST_SHIFT = 0.25
 
 
@@ -46,7 +46,8 @@ def _equalising_shift(logits: np.ndarray, t: np.ndarray, w: np.ndarray) -> float
     treated_odds, control_odds = (w * t) @ np.exp(-logits), (w * (1 - t)) @ np.exp(logits)
     gap = w @ (2 * t - 1)
     factor = (gap + np.sqrt(gap**2 + 4 * treated_odds * control_odds)) / (2 * control_odds)
-    return float(np.clip(np.log(factor), -_LARGEST_SHIFT, _LARGEST_SHIFT))
+    limit = _LARGEST_SHIFT * 4 * (w @ t) * (w @ (1 - t)) / w.sum() ** 2
+    return float(np.clip(np.log(factor), -limit, limit))
 
 
 def _regression(rows: Design) -> Regression:

@@ -108,7 +108,7 @@ class Objective:
 
     def rounds(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> int:
         """Return the number of boosting rounds that goes with `params`."""
-        return default_rounds(count_arms(t, sample_weight))
+        return default_rounds(self.rule, count_arms(t, sample_weight), has_start=not self._for_lightgbm)
 
     def predict(self, booster: Any, X: Any, **predict_args: Any) -> np.ndarray:
         """Return propensity scores from whatever the library's training functions and wrappers return.

@@ -6,6 +6,7 @@ import re
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..inputs.validation import check_finite
 from ..support.alerts import RawMarginWarning, give
@@ -40,12 +41,18 @@ class LightGBMObjective(Objective):
     """
 
     _for_lightgbm = True
-    # LightGBM moves from its start at 1/2 only through splits, and XGBoost's penalties could forbid them all.
+    # LightGBM moves from its start at 1/2 only through splits, and an L1 or L2 penalty can forbid them all.
     # Smoothing shrinks a leaf towards its parent instead of towards 0.
     _tuned: ClassVar[dict[str, Tuning]] = {
-        "mse": Tuning(0.45, l2_rows=2, least_leaf_rows=1, smoothing_rows=650),
-        "log": Tuning(0.2, l2_rows=3, least_leaf_rows=1, smoothing_rows=600),
+        "mse": Tuning(0.45, l2_rows=15, least_leaf_rows=1, smoothing_rows=650),
+        "log": Tuning(0.2, l2_rows=15, least_leaf_rows=1, smoothing_rows=600),
     }
+
+    def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
+        # The classifier, which gives LightGBM a start, keeps the L2 penalty.
+        return super().params(t, sample_weight) | {"reg_lambda": 0.0, "cat_l2": 0.0}
+
+    params.__doc__ = Objective.params.__doc__
 
     def _params(self, recipe: Recipe) -> dict[str, Any]:
         # Where a parameter has aliases, these are the wrappers' names, so that the dict serves them too.

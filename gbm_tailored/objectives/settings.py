@@ -18,6 +18,12 @@ ROUNDS = 150
 _TUNED_AT_ROWS = 2400
 #: After a regression start, a split needs this chi-square in a table of 24,000 cells.
 _START_CHI_SQUARE = 4
+#: Below so many effective rows the penalties shrink, or they would leave no split at all.
+_SMALL_SAMPLE = 200
+#: Trees gain a level at each of these effective sizes.
+_DEEPER_FROM_ROWS = (8_000, 50_000, 400_000)
+#: The allowances for a rare arm stop growing at a rate of about 5%, or the trees could no longer move.
+_LEAST_INFORMATION, _LARGEST_STEEPNESS = 0.2, 100
 #: One round may move a score near 1/2 by so many logits. Newton steps overshoot out of the tail.
 _LARGEST_STEP = 1.7
 
@@ -66,29 +72,48 @@ def bin_count(rows: float) -> int:
     return 2 ** int(np.clip(np.log2(1.2 * np.sqrt(rows)), 6, 10)) - 1
 
 
-def default_rounds(arms: Arms) -> int:
-    """Large samples come to rest later."""
-    return round(ROUNDS * float(np.clip((effective_rows(arms) / 10_000) ** 0.25, 1, 3)))
+def _slowdown(arms: Arms) -> float:
+    """Steps are shorter by this factor where an arm is rare."""
+    return max(_information(arms), _LEAST_INFORMATION) ** 0.9
+
+
+def default_rounds(rule: Rule, arms: Arms, has_start: bool) -> int:
+    """Large samples take longer to fit, and so do rare arms, whose steps are shorter."""
+    for_size = float(np.clip((effective_rows(arms) / 10_000) ** 0.25, 1, 3))
+    if has_start:
+        return round(ROUNDS * for_size / _slowdown(arms) ** 0.7)
+    # Each Newton step into the tail multiplies the margin, so the way from 0 takes the logarithm of its length.
+    way = np.log1p(abs(float(rule.link(arms.rate))) / _one_logit(rule))
+    return round(ROUNDS * for_size * max(1.0, float(way) / 3))
+
+
+def _one_logit(rule: Rule) -> float:
+    """Return the change of margin that moves a score of 1/2 by one logit."""
+    return float(rule.weight(0.5)) / 4
 
 
 def make_recipe(rule: Rule, arms: Arms, tuning: Tuning) -> Recipe:
+    """The exponents were found by random search on the tuning designs with a rare arm."""
     information, rows = _information(arms), effective_rows(arms)
     start, base_weight = float(rule.link(arms.rate)), float(rule.weight(arms.rate))
     row_hessian = arms.unit / base_weight / information
     gain_unit = arms.unit * base_weight * information / 4
+    # A step that suits the base rate would carry a likelier row far past its score. So the penalties lie between
+    # the sizes that suit the two, whose Hessians differ by this factor.
+    steepness = float(np.clip(base_weight * information / rule.weight(0.5), 1, _LARGEST_STEEPNESS))
     # The way to a rare arm's scores is longer, by the start's distance in units of the margin of 0.1 or 0.9.
-    distance = start / float(rule.link(0.9 if start > 0 else 0.1))
-    one_logit = float(rule.weight(0.5)) / 4
-    small_sample = min(1.0, rows / 200)  # Full penalties would leave a few dozen rows no split at all.
+    distance = 1 + start / float(rule.link(0.9 if start > 0 else 0.1))
+    small_sample = min(1.0, rows / _SMALL_SAMPLE)
+    learning_rate = tuning.learning_rate * _slowdown(arms)
     return Recipe(
         start=start,
-        depth=2 + int(np.searchsorted([8_000, 50_000, 400_000], rows)),
-        learning_rate=tuning.learning_rate,
-        l1=tuning.l1 * small_sample * arms.unit * (rows / _TUNED_AT_ROWS) ** 0.2 * information**0.3,
-        l2=tuning.l2_rows * small_sample * row_hessian,
-        min_hessian=tuning.least_leaf_rows * row_hessian,
-        min_gain=tuning.min_chi_square * gain_unit,
-        max_step=_LARGEST_STEP * one_logit * (1 + distance) / tuning.learning_rate,
+        depth=2 + int(np.searchsorted(_DEEPER_FROM_ROWS, rows)),
+        learning_rate=learning_rate,
+        l1=tuning.l1 * small_sample * arms.unit * (rows / _TUNED_AT_ROWS) ** 0.2 * information**0.8,
+        l2=tuning.l2_rows * small_sample * row_hessian * steepness**0.45,
+        min_hessian=tuning.least_leaf_rows * row_hessian * steepness**0.45,
+        min_gain=tuning.min_chi_square * gain_unit / steepness**0.1,
+        max_step=_LARGEST_STEP * _one_logit(rule) * distance**0.65 / learning_rate,
         smoothing_rows=tuning.smoothing_rows * small_sample,
         gain_unit=gain_unit,
         row_hessian=row_hessian,

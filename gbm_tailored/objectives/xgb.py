@@ -41,7 +41,7 @@ def _first_trees(booster: Any, config: dict[str, Any]) -> FirstTrees | None:
 
 def _covers_count_rows(booster: Any) -> bool:
     """Only a Hessian of 1 gives whole covers. This shows squared error also where rows are sampled."""
-    covers = np.r_[_leaves(booster, 1)[1], _leaves(booster, booster.num_boosted_rounds() - 1)[1]]
+    covers = np.concatenate([_leaves(booster, step)[1] for step in range(1, min(booster.num_boosted_rounds(), 9))])
     small = covers[(covers > 0) & (covers < 2**16)]  # Any large float32 is nearly whole.
     return len(set(small)) >= 4 and not (small % 1).any()
 

@@ -15,6 +15,7 @@ def test_the_true_scores_recover_the_true_effect(name):
     t, y, e, effect = (np.concatenate([getattr(d, key) for d in draws]) for key in ("t", "y", "score", "unit_effect"))
     errors = (t - e) * (y - y.mean()) - e * (1 - e) * effect  # mean zero, with weights that stay bounded
     assert abs(errors.mean()) < 4 * errors.std() / np.sqrt(len(t)) < 0.5 * abs(np.mean(e * (1 - e) * effect))
+    assert effect.mean() == pytest.approx(design.population_effect, abs=4 * effect.std() / np.sqrt(len(t)) + 1e-9)
 
 
 def test_acic_matches_the_organisers_draws(data_dir):

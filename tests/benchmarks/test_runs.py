@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gbm_tailored as gt
-from benchmarks import paper_figures, paper_linear
-from benchmarks.arms import Contest, ridge
+from benchmarks import coverage, follow_ups, paper_figures, paper_linear, studies
+from benchmarks.arms import Contest
 from benchmarks.designs import all_designs
 from benchmarks.runner import run_jobs
 from benchmarks.scoring import ratio_table
@@ -13,12 +13,42 @@ from benchmarks.scoring import ratio_table
 from ..helpers import run_python
 
 
-@pytest.mark.parametrize(("arm", "outcome_model"), [("default", None), ("ours, LightGBM", ridge())])
-def test_benchmark_arms_are_the_public_call(arm, outcome_model):
-    draw = all_designs(None)["trial"].draw(3)
-    result = gt.estimate_effect(draw.X, draw.t, draw.y, outcome_model=outcome_model, random_state=3)
-    errors = [record["error"] + draw.truth() for record in Contest(draw, 3).run(arm)]
-    assert_allclose(errors, [result.ipw.estimate, result.hajek.estimate, result.aipw.estimate], rtol=1e-10)
+def test_benchmark_arms_are_the_public_calls():
+    draw = all_designs(None)["small_linear"].draw(0)
+    contest, p = Contest(draw, 0), gt.cross_fit_propensity(draw.X, draw.t)
+    expected = {
+        "default": gt.estimate_effect(draw.X, draw.t, draw.y).hajek,
+        "balanced, mse": gt.hajek(draw.t, draw.y, gt.balance_scores(draw.X, draw.t, p)),
+    }
+    for arm, estimate in expected.items():
+        assert_allclose(contest.run(arm)[1]["error"] + draw.truth(), estimate.estimate, rtol=1e-10)
+
+
+def test_the_bias_formula_is_the_mean_error_under_fixed_models():
+    draw = all_designs(None)["two_jumps"].draw(0, 400_000)
+    p, mu = np.full(len(draw.t), 0.5), np.zeros(len(draw.t))
+    found = gt.aipw(draw.t, draw.y, p, mu, mu)
+    assert coverage.bias_given_models(draw, p, mu, mu) == pytest.approx(found.estimate - 1, abs=4 * found.std_error)
+
+
+def test_every_scenario_of_the_follow_ups_runs():
+    covered = [record["covered"] for name in follow_ups.SCENARIOS for record in follow_ups.work(name, 0)]
+    assert len(covered) > 80 and np.mean(covered) > 0.8
+
+
+def test_published_studies_agree_and_raise_no_alarm(data_dir, monkeypatch):
+    monkeypatch.setattr(studies, "REPEATS", 1)
+    lines = {line.quantity: line for found in studies.all_lines(data_dir).values() for line in found}
+    assert not any(line.warnings for line in lines.values())
+    published = {
+        "Mean without smoking": 3403.4,
+        "Mean with smoking": 3172.4,
+        "With censoring weights": 3.496,
+        "Men": 3.522,
+    }
+    for quantity, value in (published | {"Net financial assets, ATE": 8295}).items():
+        assert lines[quantity].ours.estimate == pytest.approx(value, abs=lines[quantity].ours.std_error)
+    assert lines["Robustness value, %"].ours == pytest.approx(6.18, abs=1)
 
 
 def test_an_interrupted_run_resumes(tmp_path):
@@ -62,6 +92,7 @@ def test_only_the_sigmoid_makes_gradients_explode():
     [
         (["benchmarks/throughput.py", "--rows", "2000"], "| lightgbm | ours, mse |"),
         (["benchmarks/accuracy.py", "--workers", "1", "--designs", "small_linear"], "| DoubleML, careful | 1.00"),
+        (["-m", "benchmarks.coverage", "--workers", "1"], "| geometric mean |"),
     ],
 )
 def test_quick_mode(command, expected, tmp_path):

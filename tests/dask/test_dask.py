@@ -66,6 +66,7 @@ def test_objectives_and_metrics_match_local_training(client, library):
             options = {"obj": objective, "custom_metric": objective.metric, "verbose_eval": False}
             out = xgboost.dask.train(client, params, matrix, 40, evals=[(matrix, "all")], **options)
             booster, metric = out["booster"], out["history"]["all"]["tailored_mse"][-1]
+            assert_allclose(objective.predict(out, X).compute(), objective.predict(booster, local[list("abc")]))
             twin = xgboost.train(
                 params, xgboost.DMatrix(local[list("abc")], local.t, weight=local.w), 40, obj=objective
             )
@@ -78,6 +79,7 @@ def test_objectives_and_metrics_match_local_training(client, library):
             twin = lightgbm.train(params, dataset, 40)
             objective.add_start(booster, start)
             objective.add_start(twin, start)
+            assert_allclose(objective.predict(model, X).compute(), objective.predict(booster, local[list("abc")]))
     p = objective.predict(booster, local[list("abc")])
     assert p.std() > 0.02 and np.abs(p - objective.predict(twin, local[list("abc")])).mean() < 0.005
     # XGBoost's metric covers all rows. LightGBM reports that of one worker's partitions.
@@ -168,9 +170,11 @@ def test_awkward_partitions_and_equal_formulas(client, estimand, model):
         (result.hajek, gt.hajek(*arrays, **options)),
         (result.aipw, gt.aipw(*arrays, rows.mu0, rows.mu1, **options)),
     ]:
-        assert_allclose([ours.estimate, ours.std_error], [theirs.estimate, theirs.std_error], rtol=1e-10)
+        assert ours.estimate == pytest.approx(theirs.estimate, rel=1e-10)
+    assert ours.std_error == pytest.approx(theirs.std_error, rel=1e-10)  # Those of IPW and Hajek allow for the fit.
     expected = gt.diagnose(local[["age", "city", "smoker", "income"]], local.treated, rows.propensity, **options)
     assert_allclose(result.diagnostics.balance["smd_after"], expected.balance["smd_after"], atol=1e-10)
+    assert_allclose(result.diagnostics.balance["ks_after"], expected.balance["ks_after"], atol=0.004)
     assert_array_equal(result.diagnostics.largest_weights["row"], expected.largest_weights["row"])
 
 
@@ -228,7 +232,10 @@ def test_a_worker_killed_mid_fit_gives_a_clear_error(kind):
     with ThreadPoolExecutor(1) as pool, two_workers() as client:
         victim, pid = next(iter(client.run(os.getpid).items()))
         frame = dd.from_pandas(messy_frame(4000), npartitions=4)
-        call, deadline = pool.submit(effect, client, frame, kind(n_estimators=20_000)), time.monotonic() + 90
+        call, deadline = (
+            pool.submit(effect, client, frame, kind(n_estimators=20_000, regression_start=False)),
+            time.monotonic() + 90,
+        )
         while not client.run(is_boosting, workers=[victim])[victim]:
             assert time.monotonic() < deadline and not call.done()
             threading.Event().wait(0.1)
@@ -254,3 +261,25 @@ def test_repeats_pool_the_splits(client, frame):
     single = [effect(client, frame, None, propensity=0.5, random_state=seed).aipw.estimate for seed in seeds]
     pooled = effect(client, frame, None, propensity=0.5, repeats=2)
     assert single[0] != single[1] and pooled.aipw.estimate == pytest.approx(np.mean(single))
+
+
+def test_follow_ups_are_sums_that_agree_with_memory(client):
+    local = messy_frame(3000).assign(w=np.resize([1.0, 2.0], 3000), age=lambda f: 2e13 + 1000 * f.age)
+    local["outcome"] = np.where(local.outcome > 1.5, "Yes", "No")
+    local.loc[local.index % 10 == 0, "outcome"] = None
+    options = {"sample_weight": "w", "event": "Yes", "missing_outcome": "weight", "estimand": "ato"}
+    result, expected = (
+        effect(client, dd.from_pandas(local, npartitions=2), **options),
+        gt.estimate_effect(local, "treated", "outcome", **options),
+    )
+    for pick in (lambda r: r.mean_treated, lambda r: r.ratio("odds"), lambda r: r.by("city").estimates["Oslo"]):
+        assert pick(result).estimate == pytest.approx(pick(expected).estimate, abs=pick(expected).std_error)
+    assert result.unadjusted.estimate == pytest.approx(expected.unadjusted.estimate)
+    assert result.sensitivity().robustness_value == pytest.approx(expected.sensitivity().robustness_value, abs=0.03)
+    assert np.average(client.compute(result.pseudo_outcome, sync=True), weights=local.w) == pytest.approx(
+        result.aipw.estimate
+    )
+    assert result.feature_importances["propensity"][0] > 0.2 and "TMLE" in result.to_html()
+    with pytest.raises(ValueError, match="on Dask, groups must be the name"):
+        result.by(local.city)
+    assert pickle.loads(pickle.dumps(result)).aipw == result.aipw

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import ks_2samp
 
 import gbm_tailored as gt
 
@@ -46,3 +47,21 @@ def test_scarcity_depends_on_the_estimand_and_not_on_the_base_rate():
     shares = [gt.diagnose(x[:, None], t, order, estimand=name).scarce_share for name in ("ate", "att", "atc")]
     assert_allclose(shares, [0.3, 0, 0.3 / 0.65], atol=0.03)
     assert gt.diagnose(x[:, None], rng.random(5000) < 0.01, order).scarce_share == pytest.approx(0)
+
+
+@pytest.mark.parametrize(("rows", "tolerance"), [(500, 1e-12), (30_000, 0.002)])
+def test_distances_and_variance_ratios_match_scipy(rows, tolerance):
+    d = confounded(rows)
+    X = np.c_[np.exp(3 * d.X[:, 0]), d.X[:, 1].round() + 1e9, np.where(d.X[:, 2] > 1, np.nan, d.X[:, 0])]
+    copies = np.where(d.X[:, 0] > 0, 3, 1)  # The ATT's weight of a control is its odds.
+    found = gt.diagnose(X, d.t, copies / (1 + copies), estimand="att")
+    for j, x in enumerate(X.T):
+        control, treated = ((d.t == arm) & ~np.isnan(x) for arm in (0, 1))
+        for when, others in (("before", x[control]), ("after", np.repeat(x[control], copies[control]))):
+            assert found.balance[f"ks_{when}"][j] == pytest.approx(
+                ks_2samp(x[treated], others).statistic, abs=tolerance
+            )
+            assert found.balance[f"variance_ratio_{when}"][j] == pytest.approx(x[treated].var() / others.var())
+        assert_allclose(
+            [found.baseline[f"{key}_weighted_control"][j] for key in ("mean", "sd")], [others.mean(), others.std()]
+        )

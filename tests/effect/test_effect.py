@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -9,8 +8,6 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import gbm_tailored as gt
 from gbm_tailored.inputs import covariates
-from gbm_tailored.study.blocks import Blocks
-from gbm_tailored.study.records import Study
 
 from ..helpers import confounded
 
@@ -26,7 +23,7 @@ def test_recovers_a_known_effect(estimand, model):
     truth = (d.mu1 - d.mu0)[{"ate": d.t >= 0, "att": d.t == 1, "atc": d.t == 0}[estimand]].mean()
     assert_allclose([result.ipw.estimate, result.hajek.estimate, result.aipw.estimate], truth, atol=0.13)
     assert result.aipw == gt.aipw(d.t, d.y, result.propensity, result.mu0, result.mu1, estimand=estimand)
-    assert result.ipw == gt.ipw(d.t, d.y, result.propensity, estimand=estimand)
+    assert result.ipw.estimate == gt.ipw(d.t, d.y, result.propensity, estimand=estimand).estimate
     assert not result.warnings
 
 
@@ -58,15 +55,6 @@ def test_a_large_sample_learns_a_pure_interaction():
     truth = 0.6 * X[:, 3] * X[:, 7]
     result = gt.estimate_effect(X * 50 + 1000, t, truth + rng.normal(size=20_000), folds=2, propensity=0.5)
     assert np.mean((result.mu0 - truth) ** 2) < 0.02 * truth.var()
-
-
-@pytest.mark.parametrize(("size", "expected"), [(0, []), (0.1, [[1, 2]])])
-def test_only_real_products_pass_the_screen(size, expected):
-    rng = np.random.default_rng(1)
-    X, t = np.c_[rng.normal(size=(12_000, 5)), np.ones(12_000)], rng.integers(2, size=12_000)
-    y = 3 * t + X[:, 0] + size * X[:, 1] * X[:, 2] + rng.normal(size=12_000) * (1 + np.abs(X[:, 3]))
-    sample = Blocks(Study(X=covariates.learn(X), t=t, y=y, w=np.ones(12_000)))
-    assert LinearPart.fit(sample, OutcomeScale.learn(sample)).products.pairs.T.tolist() == expected
 
 
 def test_a_trial_gets_flat_scores_that_do_not_leak_the_treatment():

@@ -80,7 +80,7 @@ def test_bad_files_are_refused(kind, data, tmp_path):
         (b"[1]", "not a gbm_tailored model"),
         (pickle.dumps(model), "not a gbm_tailored model"),
         (model._booster_text().encode(), "not a gbm_tailored model"),
-        (good.replace(b'"version": 1', b'"version": 99', 1), "version 99, newer.*upgrade"),
+        (good.replace(f'"version": {storage.VERSION}'.encode(), b'"version": 99', 1), "version 99, newer.*upgrade"),
         (good.replace(b'"rule": "mse"', b'"rule": "log"'), "damaged"),
     ]:
         path.write_bytes(content)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, logit
 
 from ...inputs.covariates import dense

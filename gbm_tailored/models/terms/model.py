@@ -103,7 +103,7 @@ class TermValues:
         return values
 
     def chunks(self, terms: list[Term]) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield some rows, and the terms' values on them, in pieces that fit the cache. One buffer serves all pieces."""
+        """Yield rows, and the terms' values on them, in pieces that fit the cache. One buffer serves all pieces."""
         factors = [[self.factor(factor) for factor in term] for term in terms]
         buffer = np.empty((len(terms), min(_CHUNK_ROWS, self.rows)), self.dtype)
         for start in range(0, self.rows, _CHUNK_ROWS):
