@@ -13,7 +13,7 @@ t = rng.binomial(1, truth)
 objective = gt.LightGBMObjective(rule="mse")
 start = objective.start(t)
 dataset = lightgbm.Dataset(X, t, init_score=np.full(len(t), start))
-booster = lightgbm.train(objective.params(t), dataset, 150, feval=objective.metric)
+booster = lightgbm.train(objective.params(t), dataset, objective.rounds(t), feval=objective.metric)
 objective.add_start(booster, start)  # LightGBM would forget the init_score.
 
 p = objective.predict(booster, X)

@@ -11,5 +11,6 @@ for name, model in {"XGBoost": gt.TailoredXGBClassifier(), "LightGBM": gt.Tailor
     result = gt.estimate_effect(frame, "qsmk", "wt82_71", model, covariates=covariates, repeats=3)
     print(f"--- {name}: weight change in kg ---\n{result.summary()}\n")
 
-control, treated = frame.groupby("qsmk").wt82_71.mean()
-print(f"Textbook estimate (logistic scores, Hajek): 3.44 kg. Unadjusted difference: {treated - control:.2f} kg.")
+result.to_html("nhefs.html")
+print(f"Textbook estimate (logistic scores, Hajek): 3.44 kg. Unadjusted difference: {result.unadjusted.estimate:.2f} kg.")
+print("The report is in nhefs.html.")

@@ -14,10 +14,9 @@ frame = pd.concat([experiment[experiment.treat == 1], survey]).drop(columns="dat
 
 result = gt.estimate_effect(frame, "treat", "re78", estimand="att", repeats=3)
 benchmark = gt.hajek(experiment.treat, experiment.re78, [experiment.treat.mean()] * len(experiment))
-control, treated = frame.groupby("treat").re78.mean()
 print(result.summary())
 print(f"\nExperimental estimate: {benchmark.estimate:.0f} (standard error {benchmark.std_error:.0f})")
-print(f"Unadjusted difference: {treated - control:.0f}")
+print(f"Unadjusted difference: {result.unadjusted.estimate:.0f}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 3.8), layout="constrained")
 result.plot_overlap(left)

@@ -15,7 +15,7 @@ objective = gt.XGBoostObjective(rule="mse")
 booster = xgboost.train(
     objective.params(t[:15_000]),
     train,
-    150,
+    objective.rounds(t[:15_000]),
     obj=objective,
     custom_metric=objective.metric,
     evals=[(valid, "valid")],

@@ -1,6 +1,7 @@
 import doctest
 import importlib
 import re
+import shutil
 
 import pytest
 
@@ -18,6 +19,7 @@ def numbers_after(label, text):
         ("lightgbm_train", "true score", [pytest.approx(0, abs=0.015)]),
         ("nhefs", "by AIPW", [pytest.approx(3.44, abs=0.5)] * 2),
         ("nsw_att", "by AIPW", [pytest.approx(1794, abs=670)]),  # one standard error of the experiment
+        ("conditional_effects", "true effect", [pytest.approx(0, abs=0.07)]),
         ("new_task", "towards 0.5", [pytest.approx(0.5, abs=0.07)]),
     ],
 )
@@ -25,12 +27,26 @@ def test_example(script, label, expected, tmp_path):
     assert numbers_after(label, run_python(ROOT / "examples" / f"{script}.py", cwd=tmp_path)) == expected
 
 
+def test_rhc_example_balances_and_agrees_with_the_published_figure(data_dir):
+    output = run_python(ROOT / "examples" / "rhc.py", data_dir / "studies" / "rhc.csv.gz")
+    assert numbers_after("after weighting", output)[0] < 0.05
+    assert numbers_after("by day 30", output) == [pytest.approx(0.060, abs=0.018)]
+
+
+def test_the_walkthrough_writes_its_report(data_dir, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(data_dir / "studies" / "cattaneo.csv.gz", tmp_path)
+    names = {}
+    exec(code_of("docs/walkthrough.md"), names)
+    assert names["result"].aipw.estimate == pytest.approx(-231, abs=26) and "bweight" in (tmp_path / "smoking.html").read_text()
+
+
 def test_readme_finds_its_effect():
     assert numbers_after("by AIPW", run_python("-c", code_of("README.md"))) == [pytest.approx(2, abs=0.15)]
 
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.RawMarginWarning")
-@pytest.mark.parametrize("page", ["usage", "boosters", "diagnostics", "saved-models", "ecosystem", "models"])
+@pytest.mark.parametrize("page", ["scores", "results", "usage", "boosters", "diagnostics", "saved-models", "ecosystem", "models"])
 def test_docs_code_runs_after_the_readme(page, tmp_path, monkeypatch):
     code = code_of(f"docs/{page}.md")
     assert code
