@@ -142,7 +142,7 @@ def work(scenario: str, seed: int) -> Records:
 
 def main() -> None:
     parser = make_parser(__doc__, data=True)
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=200)
     options = parser.parse_args()
     jobs = [
         {"scenario": name, "seed": seed}

@@ -12,5 +12,7 @@ for name, model in {"XGBoost": gt.TailoredXGBClassifier(), "LightGBM": gt.Tailor
     print(f"--- {name}: weight change in kg ---\n{result.summary()}\n")
 
 result.to_html("nhefs.html")
-print(f"Textbook estimate (logistic scores, Hajek): 3.44 kg. Unadjusted difference: {result.unadjusted.estimate:.2f} kg.")
+print(
+    f"Textbook estimate (logistic scores, Hajek): 3.44 kg. Unadjusted difference: {result.unadjusted.estimate:.2f} kg."
+)
 print("The report is in nhefs.html.")

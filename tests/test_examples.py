@@ -38,7 +38,10 @@ def test_the_walkthrough_writes_its_report(data_dir, tmp_path, monkeypatch):
     shutil.copy(data_dir / "studies" / "cattaneo.csv.gz", tmp_path)
     names = {}
     exec(code_of("docs/walkthrough.md"), names)
-    assert names["result"].aipw.estimate == pytest.approx(-231, abs=26) and "bweight" in (tmp_path / "smoking.html").read_text()
+    assert (
+        names["result"].aipw.estimate == pytest.approx(-231, abs=26)
+        and "bweight" in (tmp_path / "smoking.html").read_text()
+    )
 
 
 def test_readme_finds_its_effect():
@@ -46,7 +49,9 @@ def test_readme_finds_its_effect():
 
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.RawMarginWarning")
-@pytest.mark.parametrize("page", ["scores", "results", "usage", "boosters", "diagnostics", "saved-models", "ecosystem", "models"])
+@pytest.mark.parametrize(
+    "page", ["scores", "results", "usage", "boosters", "diagnostics", "saved-models", "ecosystem", "models"]
+)
 def test_docs_code_runs_after_the_readme(page, tmp_path, monkeypatch):
     code = code_of(f"docs/{page}.md")
     assert code

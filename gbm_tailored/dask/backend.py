@@ -30,7 +30,8 @@ from .cluster import Cluster
 from .folds import deal
 from .training import StopWhen, as_arrays, train_lightgbm, train_xgboost, tree_margins
 
-_THREADS = ("nthread", "num_threads")
+#: Each worker has its own threads, and XGBoost itself must name unknown parameters here.
+_LOCAL_ONLY = ("nthread", "num_threads", "validate_parameters")
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class DaskBackend:
         self, schema: Schema, with_xgboost: bool, job: TreeJob, design: Blocks[Design]
     ) -> tuple[Any, Callable[[], Blocks[Margins]]]:
         client = self.cluster.client
-        params = {key: value for key, value in job.params.items() if key not in _THREADS}  # Each worker has its own.
+        params = {key: value for key, value in job.params.items() if key not in _LOCAL_ONLY}
         train = as_arrays(
             design.map(lambda rows: TreeRows(rows.X.values, rows.t, rows.w, job.starts(rows.X.values))),
             schema,

@@ -27,7 +27,9 @@ _LEAST_ROWS = 20
 _BINARY_LEFT, _LEFT = 0.06, 0.004
 #: The share of those differences that the treatment must explain.
 _EFFECT_IN_VIEW = 0.05
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|index|row|seqn|uid)(_?(no|num|number))?|unnamed: \d+)$|[a-z]I[dD]$")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])u?id(_?(no|num|number))?)$|[a-z]I[dD]$")
+#: These also name measurements, such as a body mass index, and so count only where no value repeats.
+_SERIAL_NAME = re.compile(r"(^|[\W_])(index|key|row|no|num|number|seqn|unnamed: \d+)$", re.IGNORECASE)
 
 
 class _Variable:
@@ -55,25 +57,26 @@ def _leaves_effect_in_view(column: _Variable, outcome: _Variable, t: np.ndarray)
 
 
 def _is_identifier(name: str, x: np.ndarray) -> bool:
-    """Whole numbers that never repeat although chance would repeat many, or that have an identifier's name."""
+    """Find whole numbers that have an identifier's name, or that never repeat in a way that no measurement would."""
     if (x != np.floor(x)).any() or (distinct := len(np.unique(x))) < _LEAST_ROWS:
         return False
-    expected_repeats = len(x) ** 2 / (2 * (np.ptp(x) + 1))
-    return bool(_ID_NAME.search(name)) or (distinct == len(x) and expected_repeats > 10)
+    if distinct < len(x):
+        return bool(_ID_NAME.search(name))
+    repeats_by_chance = len(x) ** 2 / (2 * (np.ptp(x) + 1))
+    return bool(repeats_by_chance > 10 or (np.diff(x) > 0).all() or _ID_NAME.search(name) or _SERIAL_NAME.search(name))
 
 
 def _findings(rows: Design) -> Iterator[str]:
-    rows = rows.take(np.random.default_rng(0).permutation(len(rows.t)))  # Ties must not follow the file's order.
+    shuffled = np.random.default_rng(0).permutation(len(rows.t))  # Ties must not follow the file's order.
+    rows, in_file_order = rows.take(shuffled), np.argsort(shuffled)
     schema, treatment = rows.X.schema, _Variable(rows.t.astype(float))
     matrix = rows.X.values.tocsc() if sparse.issparse(rows.X.values) else rows.X.values
     observed = slice(None) if not isinstance(rows, Study) or rows.observed is None else rows.observed
     outcome = _Variable(rows.y[observed]) if isinstance(rows, Study) and len(rows.y[observed]) else None
-    for j in range(schema.width):
+    for j in np.flatnonzero(np.ravel((matrix != 0).sum(axis=0)) >= _LEAST_ROWS).tolist():
         x = dense(matrix[:, j : j + 1])[:, 0].astype(float)
-        if np.count_nonzero(x) < _LEAST_ROWS:
-            continue
         column, name = _Variable(x), schema.describe(j)
-        if j not in schema.categories and _is_identifier(schema.label(j), x):
+        if j not in schema.categories and _is_identifier(schema.label(j), x[in_file_order]):
             yield f"{name} looks like an identifier"
         if treatment.is_determined_by(column):
             yield f"{name} nearly determines the treatment"

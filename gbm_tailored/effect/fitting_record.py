@@ -17,6 +17,8 @@ from .split import CrossFit, Split, analyse_split, cross_fit_study
 
 #: A covariate is named as a model's mainstay from this share of the importance.
 _MAINSTAY = 0.05
+#: Shuffling costs the square of the columns. So many are shuffled on request, and so many for a warning.
+_MOST_SHUFFLED, _MOST_SEARCHED = 10_000, 2500
 
 
 def _reads_frames(models: Sequence[FoldModel]) -> bool:
@@ -37,10 +39,17 @@ class Fitting:
         """Return the importances under the first repeat's `models`; NaN if there are none, or if they read frames."""
         if not models or _reads_frames(models):
             return np.full(self.fitters[0].backend.schema.width, np.nan)
+        if (width := self.fitters[0].backend.schema.width) > _MOST_SHUFFLED:
+            raise ValueError(
+                f"{width:,} columns are too many to shuffle; see the importances of propensity_models"
+            )
         return permutation_importances(self.study, self.fitters[0].folds, models)
 
     def mainstays(self, models: Sequence[FoldModel]) -> list[str]:
-        shares, schema = np.nan_to_num(self.importances(models)), self.fitters[0].backend.schema
+        schema = self.fitters[0].backend.schema
+        if schema.width > _MOST_SEARCHED:
+            return []
+        shares = np.nan_to_num(self.importances(models))
         return [schema.label(j) for j in np.argsort(-shares, kind="stable")[:5] if shares[j] >= _MAINSTAY]
 
     def refit_without(self, columns: list[int], kept: Blocks[Study]) -> Split:

@@ -60,7 +60,8 @@ def merge(defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool)
     if given.get("force_col_wise"):
         params["force_row_wise"] = given.get("force_row_wise", False)
     if "num_leaves" not in given:
-        params["num_leaves"] = 2 ** min(params["max_depth"], _FULL_DEPTH) if params["max_depth"] > 0 else 31
+        depth = int(params["max_depth"])
+        params["num_leaves"] = 2 ** min(depth, _FULL_DEPTH) if depth > 0 else 31
     elif not depth_is_given:
         params["max_depth"] = -1  # Our shallow default would cap the leaves.
 

@@ -43,6 +43,10 @@ LEAKS = {
         "'leak' of X nearly determines the treatment",
     ),
     "row number": (lambda f: {"leak": np.argsort(NOISE)}, "'leak' of X looks like an identifier"),
+    "serial number": (
+        lambda f: {"leak": np.cumsum(1 + np.round(1e4 * NOISE**2))},
+        "'leak' of X looks like an identifier",
+    ),
     "named identifier": (lambda f: {"site_id": np.argsort(NOISE) % 90}, "'site_id' of X looks like an identifier"),
 }
 
@@ -62,9 +66,13 @@ def test_two_columns_that_fix_the_treatment_are_named():
 @pytest.mark.parametrize(("strength", "size"), [(7, 0), (7, 2), (40, 2)])
 def test_a_strong_baseline_is_no_leak(strength, size):
     result = effect(
-        study().assign(y=lambda f: f.y + strength * f.c + (size - 2) * f.t, income=np.exp(10 + NOISE).round())
+        study().assign(
+            y=lambda f: f.y + strength * f.c + (size - 2) * f.t,
+            income=np.exp(10 + NOISE).round(),
+            mass_index=(25 + 5 * NOISE).round(),
+        )
     )
-    assert not result.warnings and "Covariates (4): a, b, c, income." in result.summary()
+    assert not result.warnings and "Covariates (5): a, b, c, income, mass_index." in result.summary()
 
 
 def test_whole_public_files_are_caught(data_dir):

@@ -170,7 +170,8 @@ class TermModel:
 
     def margins(self, matrix: Any) -> np.ndarray:
         margins = np.empty(matrix.shape[0])
-        for block in row_blocks(len(margins), len(self.core.terms), cells=2_000_000):
+        width = len(self.core.terms) + (0 if sparse.issparse(matrix) else matrix.shape[1])
+        for block in row_blocks(len(margins), width, cells=3_000_000):
             rows = matrix[block]
             margins[block] = TermValues(rows, self.indexes).total(self.core)
             for effects in self.small_effects:
