@@ -40,9 +40,7 @@ class Fitting:
         if not models or _reads_frames(models):
             return np.full(self.fitters[0].backend.schema.width, np.nan)
         if (width := self.fitters[0].backend.schema.width) > _MOST_SHUFFLED:
-            raise ValueError(
-                f"{width:,} columns are too many to shuffle; see the importances of propensity_models"
-            )
+            raise ValueError(f"{width:,} columns are too many to shuffle; see the importances of propensity_models")
         return permutation_importances(self.study, self.fitters[0].folds, models)
 
     def mainstays(self, models: Sequence[FoldModel]) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from ..inputs.arms import Arms
 from ..inputs.covariates import Schema
@@ -26,6 +26,8 @@ _FLOOR = 1.5
 _TINY = 1e-6
 #: A larger shift, in logits, would be the work of a few rows. With a rare arm, a smaller one already is.
 _LARGEST_SHIFT = 0.25
+#: Leaving a row out of the coefficients shows half of the optimism. The choice of the terms adds the rest.
+_SEARCH_OPTIMISM = 2
 
 
 def _lowest_logit(share: float, rows: float, reweighted: bool, onto_all_rows: bool) -> float:
@@ -46,8 +48,24 @@ def _equalising_shift(logits: np.ndarray, t: np.ndarray, w: np.ndarray) -> float
     treated_odds, control_odds = (w * t) @ np.exp(-logits), (w * (1 - t)) @ np.exp(logits)
     gap = w @ (2 * t - 1)
     factor = (gap + np.sqrt(gap**2 + 4 * treated_odds * control_odds)) / (2 * control_odds)
-    limit = _LARGEST_SHIFT * 4 * (w @ t) * (w @ (1 - t)) / w.sum() ** 2
-    return float(np.clip(np.log(factor), -limit, limit))
+    return float(np.log(factor))
+
+
+def _left_out_logits(model: TermModel, logits: np.ndarray, rows: Design) -> np.ndarray:
+    """Return, by one Newton step, the logit that each row would have had from a fit without it."""
+    terms, p = TermValues(rows.X.values, model.indexes).stack([(), *model.found]), expit(logits)
+    curvature = rows.w * p * (1 - p)
+    leverage = (terms * (np.linalg.pinv((terms * curvature) @ terms.T, hermitian=True) @ terms)).sum(axis=0)
+    return model.held(logits - leverage * rows.w * (rows.t - p) / np.maximum(1 - leverage * curvature, 0.1))
+
+
+def _shift_for_new_rows(model: TermModel, logits: np.ndarray, rows: Design) -> float:
+    """A fit suits its own rows too well, so new rows get larger weights, above all in a rare arm."""
+    own = _equalising_shift(logits, rows.t, rows.w)
+    optimism = _equalising_shift(_left_out_logits(model, logits, rows), rows.t, rows.w) - own
+    rate = np.average(rows.t, weights=rows.w)
+    limit = _LARGEST_SHIFT * 4 * rate * (1 - rate)
+    return float(np.clip(own, -limit, limit) + np.clip(_SEARCH_OPTIMISM * optimism, -_LARGEST_SHIFT, _LARGEST_SHIFT))
 
 
 def _regression(rows: Design) -> Regression:
@@ -61,7 +79,7 @@ def fit_regression_start(design: Blocks[Design], schema: Schema, rule: Rule, arm
 
     def fit(rows: Design) -> TermModel:
         model, logits = fit_terms(_regression(rows), _TASTE, low, high)
-        shift = _equalising_shift(logits, rows.t, rows.w) if weights_both_arms else 0.0
+        shift = _shift_for_new_rows(model, logits, rows) if weights_both_arms else 0.0
         return replace(model, core=Combination([*model.core.terms, ()], [*model.core.coefficients, shift]))
 
     return fit_on_sample(design, schema, fit)
