@@ -16,6 +16,8 @@ from ..support.table import Table
 
 #: An arm is scarce where its rate is below this fraction of its overall rate.
 SCARCE = 1 / 20
+#: A stretch without an arm then counts only if about thirty of its rows were to be expected there.
+_ADDED_ROWS = 1.5
 #: Overlap is poor when a needed arm is scarce for more than this share of the target population.
 POOR_OVERLAP_SHARE = 0.1
 #: Scores within one bin differ by 1% in their odds, and the bins reach to 2e-9.
@@ -115,12 +117,14 @@ def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
     return Limits(float(low), float(high))
 
 
-def scarce_share(sample: Blocks[Scored], estimand: str, below: float = SCARCE) -> float:
+def scarce_share(
+    sample: Blocks[Scored], estimand: str, below: float = SCARCE, added_rows: float = _ADDED_ROWS
+) -> float:
     """Return the share of the target population for which an arm that it needs is scarce."""
     stretches = sample.sum(ScoreHistogram.of).stretches()
     control, treated = sizes = stretches.sizes
     overall_rates = sizes.sum(axis=1, keepdims=True) / sizes.sum()
-    few_controls, few_treated = stretches.rates(added_rows=0.5) < below * overall_rates
+    few_controls, few_treated = stretches.rates(added_rows) < below * overall_rates
     target, scarce = {
         "ate": (control + treated, few_controls | few_treated),
         "att": (treated, few_controls),

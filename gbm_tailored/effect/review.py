@@ -55,7 +55,7 @@ def review(
     before_trimming = scarce_share(first.raw, estimand) if options.trim else scarce
     if options.trim and before_trimming > POOR_OVERLAP_SHARE:
         # What trimming leaves of such rows is mixed with their neighbours, and so looks less scarce than it is.
-        scarce = first.scarce_share(below=2 * SCARCE)
+        scarce = scarce_share(first.kept(), estimand, below=2 * SCARCE, added_rows=0.5)
     score_models = fitting.fits[0].score_models
     return [
         *_given_away(fitting, first, aipw),

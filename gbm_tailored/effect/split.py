@@ -10,7 +10,7 @@ import numpy as np
 
 from ..cross_fitting.backend import FoldModel
 from ..cross_fitting.fitting import CrossFitter
-from ..diagnostics.overlap import SCARCE, scarce_share, widen_to_observed
+from ..diagnostics.overlap import scarce_share, widen_to_observed
 from ..estimators import formulas
 from ..estimators.bounds import Limits, clip_scores, trim_rows
 from ..estimators.influence import Linearised, as_estimate
@@ -96,10 +96,13 @@ class Split:
                 found[method] = self.finish(weighted, method)
         return found
 
-    def scarce_share(self, below: float = SCARCE) -> float:
+    def kept(self) -> Blocks[FittedStudy]:
+        """Return the rows that trimming has left, with their raw scores."""
+        return self.raw.combine(self.final, lambda before, after: replace(before, w=after.w))
+
+    def scarce_share(self) -> float:
         """Overlap is judged on the raw scores, whose order owes nothing to a row's own treatment."""
-        kept = self.raw.combine(self.final, lambda before, after: replace(before, w=after.w))
-        return scarce_share(kept, self.estimand, below)
+        return scarce_share(self.kept(), self.estimand)
 
 
 def analyse_split(

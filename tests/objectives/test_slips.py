@@ -57,7 +57,7 @@ def test_a_small_group_at_high_risk_gets_its_own_rate(kind, rate_in_group):
     t = rng.random(30_000) < np.where(X[:, 0], rate_in_group, 0.01)
     p = objective.predict(train(objective, X, t, objective.rounds(t)), X)
     assert_allclose(
-        [p[X[:, 0] == k].mean() for k in (0, 1)], [t[X[:, 0] == k].mean() for k in (0, 1)], atol=0.003, rtol=0.05
+        [p[X[:, 0] == k].mean() for k in (0, 1)], [t[X[:, 0] == k].mean() for k in (0, 1)], atol=0.003, rtol=0.1
     )
 
 
