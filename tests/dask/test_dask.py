@@ -54,7 +54,9 @@ def per_row(client, result):
 @pytest.mark.parametrize("library", ["xgboost", "lightgbm"])
 def test_objectives_and_metrics_match_local_training(client, library):
     d = confounded(4000, intercept=-2)
-    local = pd.DataFrame(d.X.round(1), columns=list("abc")).assign(t=d.t, w=d.w).sort_values("t", kind="stable")
+    # LightGBM bins a column from one worker's rows. Every partition holds all these values, so the bins are fixed.
+    coarse = (2 * d.X.clip(-1.5, 1.5)).round() / 2
+    local = pd.DataFrame(coarse, columns=list("abc")).assign(t=d.t, w=d.w).sort_values("t", kind="stable")
     with client.as_current():
         frame = dd.from_pandas(local.reset_index(drop=True), npartitions=4).persist()
         X, t, w = frame[list("abc")], frame.t, frame.w
@@ -82,7 +84,8 @@ def test_objectives_and_metrics_match_local_training(client, library):
             objective.add_start(twin, start)
             assert_allclose(objective.predict(model, X).compute(), objective.predict(booster, local[list("abc")]))
     p = objective.predict(booster, local[list("abc")])
-    assert p.std() > 0.02 and np.abs(p - objective.predict(twin, local[list("abc")])).mean() < 0.005
+    assert p.std() > 0.02
+    assert_allclose(p, objective.predict(twin, local[list("abc")]), atol=1e-5)
     # XGBoost's metric covers all rows. LightGBM reports that of one worker's partitions.
     shares = [[1, 1, 1, 1]] if library == "xgboost" else list(itertools.product((0, 1), repeat=4))[1:]
     losses = [np.average(objective.rule.loss(local.t, p), weights=local.w * np.repeat(s, 1000)) for s in shares]
