@@ -63,6 +63,24 @@ def clinical(rng: Generator, _: int, rows: int = 3000) -> Draw:
     return with_binary_outcome(rng, X, expit(0.3 + 0.7 * severity + practice), risk0, risk1)
 
 
+def rare_spread(rng: Generator, _: int, rows: int = 6000) -> Draw:
+    """About 5% treated, with a risk that rises steeply and smoothly in four covariates."""
+    X = np.c_[rng.normal(size=(rows, 6)), rng.uniform(-1.7, 1.7, size=(rows, 3))]
+    s = 0.8 * X[:, 0] - 0.6 * X[:, 6] + 0.5 * np.sin(X[:, 1]) + 0.3 * X[:, 2] * (X[:, 7] > 0)
+    return with_normal_noise(rng, X, expit(-3.5 + 1.1 * s), 2 + s + 0.4 * X[:, 3], 1 + 0.3 * np.tanh(X[:, 0]))
+
+
+def proxies(rng: Generator, _: int, rows: int = 3000) -> Draw:
+    """The confounders are a ratio, an angle and a distance of the covariates: none is a sum of simple terms."""
+    build, height = rng.normal(size=rows), rng.uniform(1.4, 2, rows)
+    place, other = rng.normal(size=(rows, 2)), rng.normal(size=(rows, 4))
+    X = np.c_[np.exp(3.2 + 0.15 * build) * height**2, height, place, other]
+    bearing = np.cos(2 * np.arctan2(place[:, 1], place[:, 0]))
+    nearness = np.exp(-np.square(other[:, :3] - 0.5).sum(axis=1) / 3)
+    e = expit(-0.9 + 0.5 * build + 0.6 * bearing + 1.5 * nearness)
+    return with_normal_noise(rng, X, e, 2 + build + 1.2 * bearing + 3 * nearness, 1 + 0.3 * build)
+
+
 HELD_OUT = [
     Design("thresholds", "thresholds", thresholds, held_out=True, population_effect=1),
     Design("many_weak", "many_weak", many_weak, held_out=True, population_effect=1),
@@ -70,4 +88,6 @@ HELD_OUT = [
     Design("interactions", "interactions", interactions, held_out=True, population_effect=1),
     Design("rare_strong", "rare_strong", rare_strong, "adequate", held_out=True, population_effect=1),
     Design("clinical", "clinical", clinical, held_out=True, population_effect=-0.05),
+    Design("rare_spread", "rare_spread", rare_spread, "adequate", held_out=True, population_effect=1),
+    Design("proxies", "proxies", proxies, held_out=True, population_effect=1),
 ]
