@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..inputs.covariates import Covariates, Schema
-from ..models.outcome import OutcomeStart, OutcomeUnits, TreeSettings, with_treatment
+from ..models.outcome import LOSS_TOLERANCE, OutcomeStart, OutcomeUnits, TreeSettings, with_treatment
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .backend import Backend, FoldModel
@@ -20,6 +20,10 @@ Model = TypeVar("Model", bound=FoldModel)
 
 #: With fewer missing outcomes to train on, the chance of being observed is just each arm's rate.
 _LEAST_MISSING = 5
+#: Trees that remove this share of the term model's held-out error have met a shape that they follow only slowly.
+_MUCH_FOUND = 0.08
+#: Local slopes need so many rows to train on.
+_LEAST_SLOPE_ROWS = 1000
 
 
 def _no_tick() -> None:
@@ -30,6 +34,13 @@ def _no_tick() -> None:
 class OutOfFold:
     models: Sequence[FoldModel]
     predictions: Blocks[np.ndarray]
+    #: For the default outcome model, the predictions of its term model alone.
+    smooth: Blocks[np.ndarray] | None = None
+
+
+def _squared_error(study: Blocks[Study], outcomes: Blocks[np.ndarray]) -> float:
+    errors = study.combine(outcomes, lambda rows, mu: rows.w @ (rows.y - np.where(rows.t, mu[1], mu[0])) ** 2)
+    return float(errors.sum(lambda error: error))
 
 
 def _predict(block: tuple[Design, Folds], models: Sequence[FoldModel], shape: tuple[int, ...]) -> np.ndarray:
@@ -101,11 +112,29 @@ class CrossFitter:
         if model is not None:
             fit = partial(self.backend.fit_arms, model, study, self.folds, seed=self.seed)
             return self.predict(study, self._each_fold(fit, model), (2,))
+        return self._default_outcomes(study, scores_are_known)
+
+    def _default_outcomes(self, study: Blocks[Study], scores_are_known: bool) -> OutOfFold:
+        """Grow trees on the term model. Where they find much, grow them again, on local slopes as well."""
         units, schema = OutcomeUnits.learn(study), self.backend.schema
         starts = self._each_fold(
             lambda fold: OutcomeStart.fit(training_rows(study, self.folds, fold), schema, units), None
         )
-        settings = TreeSettings.for_rows(
-            int(study.sum(lambda rows: np.count_nonzero(rows.w))), overruns=not scores_are_known
-        )
-        return self.predict(study, self.backend.grow_outcome_trees(study, self.folds, starts, settings), (2,))
+        row_count = int(study.sum(lambda rows: np.count_nonzero(rows.w)))
+        settings = TreeSettings.for_rows(row_count, overruns=not scores_are_known)
+        models = self.backend.grow_outcome_trees(study, self.folds, starts, settings)
+        smooth = self.predict(study, starts, (2,)).predictions
+        plain = replace(self.predict(study, models, (2,)), smooth=smooth)
+
+        error = _squared_error(study, plain.predictions)
+        found_much = error < (1 - _MUCH_FOUND) * _squared_error(study, smooth)
+        if not found_much or units.binary or scores_are_known or row_count < _LEAST_SLOPE_ROWS:
+            return plain
+
+        def with_slopes(fold: int) -> OutcomeStart:
+            return models[fold].start_with_slopes(training_rows(study, self.folds, fold), settings)
+
+        sloped = list(self.backend.for_each_fold(with_slopes, self.count, None))
+        refined = self.predict(study, self.backend.grow_outcome_trees(study, self.folds, sloped, settings), (2,))
+        is_sound = _squared_error(study, refined.predictions) < LOSS_TOLERANCE * error
+        return replace(refined, smooth=smooth) if is_sound else plain

@@ -102,25 +102,21 @@ class MemoryBackend:
 
         boosters = []
         for fold, start in enumerate(starts):
-            margins, parts = start.terms.margins(matrix), (dealt.train(fold), dealt.test(fold))
+            margins, parts = start.matrix_margins(matrix), (dealt.train(fold), dealt.test(fold))
             train, test = (lightgbm_subset(binned, i, label[i], rows.w[i], margins[i]) for i in parts)
             boosters.append(lightgbm.Booster(params, train).add_valid(test, "held out"))
 
-        shares, losses = np.bincount(dealt.held_out_in, rows.w), []
-        for _ in range(outcome.MAX_ROUNDS):
+        shares, losses = np.bincount(dealt.held_out_in, rows.w), list[float]()
+        while not (losses and settings.is_done(losses)):
             for booster in boosters:
                 booster.update()
             losses.append(sum(w * b.eval_valid()[0][2] for w, b in zip(shares, boosters, strict=True) if w))
-            if settings.is_done(losses):
-                break
-        kept = settings.rounds_to_keep(losses)
-        boosters = [
-            lightgbm.Booster(model_str=booster.model_to_string(kept)) for booster in boosters
-        ]  # Frees the rows.
-        return [
-            OutcomeModel(start, booster, partial(booster.predict, raw_score=True, num_threads=threads))
-            for start, booster in zip(starts, boosters, strict=True)
-        ]
+        models, kept = [], settings.rounds_to_keep(losses)
+        for start, booster in zip(starts, boosters, strict=True):
+            trees = lightgbm.Booster(model_str=booster.model_to_string(kept))  # Frees the rows.
+            predict = partial(trees.predict, raw_score=True, num_threads=threads)
+            models.append(OutcomeModel(start, trees, predict, trees.feature_importance("gain"), kept))
+        return models
 
     @staticmethod
     def columns(blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:

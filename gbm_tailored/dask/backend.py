@@ -20,7 +20,7 @@ from ..inputs.covariates import Schema
 from ..models import outcome
 from ..models.boosted import Margins, TreeJob
 from ..models.outcome import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
-from ..models.xgb import TailoredXGBClassifier, ends_flat
+from ..models.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
 from ..objectives import XGBoostObjective
 from ..rules import get_rule
 from ..study.blocks import Blocks
@@ -121,9 +121,10 @@ class DaskBackend:
                 booster, log = self.cluster.watch(partial(fit, outcome.MAX_ROUNDS, callbacks=[stop]))
                 booster = booster[: settings.rounds_to_keep(losses(log))]
             else:
-                rounds = models[0].booster.num_boosted_rounds() if models else settings.least_rounds
+                rounds = models[0].rounds if models else settings.least_rounds
                 booster, _ = self.cluster.watch(partial(fit, rounds))
-            models.append(OutcomeModel(start, booster, partial(tree_margins, booster, self.schema)))
+            predict = partial(tree_margins, booster, self.schema)
+            models.append(OutcomeModel(start, booster, predict, xgboost_gains(booster), booster.num_boosted_rounds()))
         return models
 
     def columns(self, blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:

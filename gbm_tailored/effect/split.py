@@ -18,7 +18,6 @@ from ..estimators.intervals import Estimate
 from ..estimators.rare_events import EventCounts, count_events
 from ..estimators.recalibration import CannotBalanceError, recalibrate, tilt_along_smooth_part
 from ..models.boosted import BoostedClassifier
-from ..models.outcome import OutcomeModel
 from ..rules.base import BELOW_ONE
 from ..study.blocks import Blocks, side_by_side
 from ..study.records import FittedStudy, Study
@@ -61,10 +60,7 @@ def cross_fit_study(
     if options.response_model is not None:
         weights = fitter.response_weights(study, options.response_model)
         fitted = fitted.combine(weights, lambda rows, weight: replace(rows, response_weight=weight))
-    starts = [model.start for model in outcomes.models if isinstance(model, OutcomeModel)]
-    return CrossFit(
-        fitted, score_models, outcomes.models, fitter.predict(study, starts, (2,)).predictions if starts else None
-    )
+    return CrossFit(fitted, score_models, outcomes.models, outcomes.smooth)
 
 
 @dataclass(frozen=True)

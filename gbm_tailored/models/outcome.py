@@ -7,7 +7,7 @@ the predictions costs AIPW a little variance, but what they miss, if the scores 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..inputs.covariates import Covariates, Schema, encode
 from ..objectives.settings import bin_count
 from ..study.blocks import Blocks
 from ..study.records import Study
+from .local_slopes import LocalSlopes, fit_local_slopes
 from .terms.fitting import Regression, Taste, fit_terms
 from .terms.model import TermModel
 from .terms.sampling import fit_on_sample, level_counts
@@ -27,9 +28,11 @@ __getattr__ = forward(__name__)
 
 MAX_ROUNDS = 300
 #: Boosting goes on to so many times the round of the best held-out loss, unless that loss rises by this factor.
-_OVERRUN, _LOSS_TOLERANCE = 3, 1.06
+_OVERRUN, LOSS_TOLERANCE = 3, 1.06
 #: A predicted risk stays above this share of the overall rate.
 _LEAST_RELATIVE_RISK = 0.01
+#: Local slopes are fitted to so many columns, those in which the trees found most.
+_SLOPE_COLUMNS = 8
 
 
 def _taste(rows: int) -> Taste:
@@ -102,8 +105,8 @@ class TreeSettings:
 
     def is_done(self, held_out_losses: Sequence[float]) -> bool:
         best = int(np.argmin(held_out_losses))
-        too_noisy = held_out_losses[-1] > _LOSS_TOLERANCE * held_out_losses[best]
-        return too_noisy or len(held_out_losses) >= max(_OVERRUN * (best + 1), self.least_rounds)
+        too_noisy = held_out_losses[-1] > LOSS_TOLERANCE * held_out_losses[best]
+        return too_noisy or len(held_out_losses) >= np.clip(_OVERRUN * (best + 1), self.least_rounds, MAX_ROUNDS)
 
 
 def with_treatment(values: Any, t: Any) -> Any:
@@ -129,11 +132,12 @@ class TreeRows:
 
 @dataclass(frozen=True)
 class OutcomeStart:
-    """The term model. Its last column is the treatment."""
+    """What the trees start from: the term model, and any local slopes. Their last column is the treatment."""
 
     units: OutcomeUnits
     schema: Schema
     terms: TermModel
+    slopes: LocalSlopes | None = None
 
     @classmethod
     def fit(cls, study: Blocks[Study], schema: Schema, units: OutcomeUnits) -> OutcomeStart:
@@ -144,12 +148,16 @@ class OutcomeStart:
 
         return cls(units, schema, fit_on_sample(study, schema, fit))
 
+    def matrix_margins(self, matrix: Any) -> np.ndarray:
+        """`matrix` ends with the treatment."""
+        return self.terms.margins(matrix) + (0 if self.slopes is None else self.slopes.margins(matrix))
+
     def tree_rows(self, rows: Study) -> TreeRows:
         matrix = with_treatment(rows.X.values, rows.t)
-        return TreeRows(matrix, self.units.label(rows.y), rows.w, self.terms.margins(matrix))
+        return TreeRows(matrix, self.units.label(rows.y), rows.w, self.matrix_margins(matrix))
 
     def margins(self, data: Covariates) -> np.ndarray:
-        return np.array([self.terms.margins(with_treatment(data.values, arm)) for arm in (0, 1)])
+        return np.array([self.matrix_margins(with_treatment(data.values, arm)) for arm in (0, 1)])
 
     def predict(self, data: Covariates) -> np.ndarray:
         return self.units.outcome(self.margins(data))
@@ -162,6 +170,9 @@ class OutcomeModel:
     start: OutcomeStart
     booster: Any
     trees: Callable[[Any], np.ndarray]
+    #: The trees' total gain in each covariate, and last in the treatment.
+    gains: np.ndarray
+    rounds: int
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the predicted outcomes without and with treatment, shape (2, n), for a table of the covariates."""
@@ -169,3 +180,15 @@ class OutcomeModel:
         return np.hstack(
             [predict_outcomes(self.trees, start.units, data.values, start.margins(data)) for data in blocks]
         )
+
+    def start_with_slopes(self, study: Blocks[Study], settings: TreeSettings) -> OutcomeStart:
+        """Return the start with local slopes, in the columns and for the rounds that these trees found of use."""
+        start, rounds = self.start, max(self.rounds // _OVERRUN, 1)
+        ranked = [j for j in np.argsort(-self.gains, kind="stable").tolist() if j not in start.schema.categories]
+        columns = sorted(ranked[:_SLOPE_COLUMNS])
+
+        def fit(sample: Study) -> LocalSlopes | None:
+            rows = start.tree_rows(sample)
+            return fit_local_slopes(rows.values, columns, rows.label - rows.start, rows.w, settings.leaves, rounds)
+
+        return replace(start, slopes=fit_on_sample(study, start.schema, fit))

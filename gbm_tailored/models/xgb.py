@@ -38,6 +38,12 @@ def _is_linear(booster: Any) -> bool:
     return '"gblinear"' in booster.save_config()
 
 
+def xgboost_gains(booster: Any) -> np.ndarray:
+    """Return each column's total gain, or the size of its coefficient in a linear booster."""
+    gains = booster.get_score(importance_type="weight" if _is_linear(booster) else "total_gain")
+    return np.array([abs(gains.get(f"f{j}", 0.0)) for j in range(booster.num_features())])
+
+
 def ends_flat(booster: Any) -> bool:
     """Say whether the last round's trees have no split."""
     if _is_linear(booster):
@@ -102,8 +108,7 @@ class TailoredXGBClassifier(BoostedClassifier):
         return xgboost_margins(self.booster_, data.values, data.schema, thread_count(self.n_jobs, data.values.size))
 
     def _gains(self) -> np.ndarray:
-        gains = self.booster_.get_score(importance_type="weight" if _is_linear(self.booster_) else "total_gain")
-        return np.array([abs(gains.get(f"f{j}", 0.0)) for j in range(self.n_features_in_)])
+        return xgboost_gains(self.booster_)
 
     def _booster_text(self) -> str:
         return bytes(self.booster_.save_raw("json")).decode()
