@@ -27,7 +27,8 @@ def test_analyses_with_given_models_agree_to_rounding(name):
     # The released errors of IPW and Hajek took fitted scores as known, and were too large.
     assert found["std_errors"][0] == pytest.approx(released.pop("std_errors")[0], rel=1e-6)
     for key, expected in released.items():
-        assert_allclose(found[key], expected, rtol=1e-6, atol=1e-9, err_msg=key)
+        # The tilt's solver stops at a gradient of 1e-7, so the release itself differs that much between processors.
+        assert_allclose(found[key], expected, rtol=1e-6, atol=1e-6, err_msg=key)
 
 
 @pytest.mark.parametrize("name", [name for name in ANALYSES if name.startswith("default")])
