@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gbm_tailored as gt
 
-from ..helpers import code_of, confounded, messy_frame
+from ..helpers import code_of, confounded, messy_frame, steep_ratio
 
 pytestmark = pytest.mark.xdist_group("dask")
 QUICK = gt.TailoredXGBClassifier(n_estimators=20, learning_rate=0.3)
@@ -110,6 +110,14 @@ def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
     finally:
         client.run(warnings.simplefilter, "default", gt.RawMarginWarning)
     assert result.aipw.estimate == pytest.approx(2, abs=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::gbm_tailored.BiasWarning")
+def test_local_slopes_are_fitted_here_too(client, monkeypatch):
+    monkeypatch.setattr("gbm_tailored.models.outcome.MAX_ROUNDS", 45)  # Each round waits for both workers.
+    result = effect(client, dd.from_pandas(steep_ratio(), npartitions=2))
+    assert result.outcome_models[0].start.slopes is not None
+    assert result.aipw.estimate == pytest.approx(10, abs=3 * result.aipw.std_error)
 
 
 def test_docs_code_runs(client, tmp_path):

@@ -20,6 +20,8 @@ SHAPES = {
     "product": lambda X: X[:, 0] * X[:, 1],
     "bend": lambda X: np.abs(X[:, 2]),
     "link": lambda X: np.exp(X.sum(axis=1) / 5),
+    "oblique jump": lambda X: X[:, 0] + X[:, 1] + 2.0 * (X[:, 0] + X[:, 1] > 0.5),
+    "distance": lambda X: X[:, 3] + np.abs(X[:, 3] - X[:, 4]),
     "rule": lambda X: 2.0 * ((X[:, 0] > 0) & (X[:, 1] > 0.5)),
 }
 
@@ -43,6 +45,13 @@ def test_places_a_jump_between_two_rows():
     (term,) = fit(X, 3 * (X[:, 1] > 0.37) + 0.3 * rng.normal(size=20_000)).found
     assert (term[0].column, term[0].shape) == (1, "step")
     assert_array_equal(X[:, 1] > term[0].low, X[:, 1] > 0.37)
+
+
+def test_an_index_passes_its_gain_to_its_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6000, 4))
+    gains = np.array(fit(X, 3 * np.abs(X[:, 1] - X[:, 2]) + 0.5 * rng.normal(size=6000)).gains)
+    assert_allclose(gains / gains.sum(), [0, 0.5, 0.5, 0], atol=0.1)
 
 
 def test_a_logistic_truth_gives_the_maximum_likelihood_fit():

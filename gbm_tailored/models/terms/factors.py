@@ -33,7 +33,7 @@ def standardised(factor: Factor, x: np.ndarray) -> Factor | None:
 def bend(factor: Factor, x: np.ndarray) -> Factor | None:
     """Return the part of `factor` that is not linear in `x`.
 
-    An index was fitted to these very rows, so its linear part would always look like a find.
+    The whole prediction was fitted to these very rows, so its linear part would always look like a find.
     """
     values, centred = factor.raw(x), x - x.mean()
     slope = float(values @ centred / (centred @ centred))

@@ -11,8 +11,9 @@ from scipy.special import expit, logit
 from ...inputs.covariates import dense
 from ...study.column_sums import ratio
 from .factors import BOUND, Basis, standardised
+from .indexes import propose_indexes
 from .model import Combination, Factor, LevelEffects, Term, TermModel, TermValues, WeakSlopes
-from .search import Residuals, ShapeSearch, product, propose_products
+from .search import Residuals, ShapeSearch, product, promising_indexes, propose_products
 from .selection import Equations, solve_with_ridge, stepwise
 from .small_effects import ColumnScreen, fit_level_effects
 
@@ -20,13 +21,16 @@ from .small_effects import ColumnScreen, fit_level_effects
 _MOST_LEVELS = 40
 #: Searches end sooner if one keeps no new term.
 _MOST_SEARCHES = 7
+#: Indexes are tried in these searches: once products are known, and with a search in between to refine them.
+_INDEX_SEARCHES = (1, 3, 5)
 #: From so many rows, a draft on one row in so many comes first, and then so many searches on all rows.
 _DRAFT_FROM_ROWS, _DRAFT_STEP, _FINAL_SEARCHES = 40_000, 5, 2
 _LEAST_DRAFT_ROWS = 200
 _MOST_TERMS = 150
 _MOST_NEWTON_STEPS = 12
-#: The prior precision of a kept term: it only keeps the coefficient finite where the term separates the labels.
-_WEAK_PENALTY = 0.1
+#: The prior precision of a kept term. It restrains terms that nearly cancel each other. For 0/1 labels it only keeps
+#: the coefficient finite, since a term that separates them must be free to show poor overlap.
+_WEAK_PENALTY, _WEAK_BINARY_PENALTY = 2.0, 0.1
 
 
 def most_columns(rows: int) -> int:
@@ -63,6 +67,10 @@ class Regression:
     def numeric(self) -> list[int]:
         return [j for j in range(self.matrix.shape[1] - self.by_arm) if j not in self.levels]
 
+    @property
+    def penalty(self) -> float:
+        return _WEAK_BINARY_PENALTY if self.binary else _WEAK_PENALTY
+
     def every(self, step: int) -> Regression:
         """Return one in `step` of the rows. They are drawn at random, since a file's order may have a period."""
         rows = np.flatnonzero(np.random.default_rng(0).random(len(self.w)) < 1 / step)
@@ -89,14 +97,11 @@ class Regression:
 
 
 def _newton_sums(
-    values: TermValues, terms: list[Term], residuals: Residuals, margins: np.ndarray
+    values: TermValues, terms: list[Term], residuals: Residuals, margins: np.ndarray, penalty: float
 ) -> tuple[Equations, np.ndarray]:
     """Return the equations of a Newton step from `margins`, and each term's sum of squared gradients."""
-    gram, right, squares = (
-        _WEAK_PENALTY * residuals.dispersion * np.eye(len(terms)),
-        np.zeros(len(terms)),
-        np.zeros(len(terms)),
-    )
+    gram = penalty * residuals.dispersion * np.eye(len(terms))
+    right, squares = np.zeros((2, len(terms)))
     root = np.sqrt(residuals.curvature)
     pearson = ratio(residuals.gradient, root)
     root, working, pearson_squares = (
@@ -110,6 +115,13 @@ def _newton_sums(
     return Equations(gram, right), squares
 
 
+def _share_out(gains: np.ndarray, terms: list[Term], amounts: np.ndarray) -> None:
+    """Add each term's amount to the `gains` of its columns, in equal parts."""
+    for term, amount in zip(terms, amounts, strict=True):
+        for factor in term:
+            gains[factor.column] += amount / len(term)
+
+
 @dataclass
 class _Fit:
     """The state of one fit. `margins` hold the core's part and the small effects."""
@@ -121,6 +133,9 @@ class _Fit:
     basis: Basis = field(default_factory=Basis)
     forced: list[Term] = field(default_factory=lambda: [()])
     kept: list[Term] = field(default_factory=list)
+    #: Ramps along the indexes: those of a few columns, and the whole predictions.
+    axes: list[Factor] = field(default_factory=list)
+    predictions: list[Factor] = field(default_factory=list)
     core: Combination = field(default_factory=lambda: Combination([], []))
     degrees_of_freedom: float = 1.0
     screen: ColumnScreen | None = None
@@ -166,7 +181,7 @@ class _Fit:
         terms = list(dict.fromkeys([*self.forced, *linear, *self.kept, *(proposals or [])]))
         residuals = self.residuals()
         offset = sum((effects(self.problem.matrix) for effects in self.small_effects.values()), np.zeros(1))
-        equations, squares = _newton_sums(self.values, terms, residuals, self.margins - offset)
+        equations, squares = _newton_sums(self.values, terms, residuals, self.margins - offset, self.problem.penalty)
 
         def among(chosen: list[Term]) -> np.ndarray:
             members = set(chosen)
@@ -214,34 +229,42 @@ class _Fit:
                 self.small_effects[key] = self.screen.fit_slopes(partial)
             self.margins = self.margins + self.small_effects[key](matrix) - old
 
-    def _covariate_part(self) -> Combination:
-        arm = {factor for term in self.forced for factor in term}
-        used = [k for k, term in enumerate(self.core.terms) if term and arm.isdisjoint(term)]
-        return Combination([self.core.terms[k] for k in used], [self.core.coefficients[k] for k in used])
-
-    def add_index(self, shapes: ShapeSearch) -> None:
+    def add_prediction(self, shapes: ShapeSearch) -> None:
         """Let the search bend the present prediction as a whole, as a link function would."""
-        index, column = self._covariate_part(), self.values.width + len(self.values.indexes)
-        if len({factor.column for term in index.terms for factor in term}) > 1:
-            self.values.indexes.append(index)
-            self.scan_index(shapes, column)
+        arm = {factor for term in self.forced for factor in term}
+        index = self.core.part(lambda term: bool(term) and arm.isdisjoint(term))
+        if index.width > 1 and (factor := self._axis(index)):
+            self.predictions.append(factor)
+            shapes.add_prediction(factor)
 
-    def scan_index(self, shapes: ShapeSearch, column: int) -> None:
+    def add_indexes(self, shapes: ShapeSearch, residuals: Residuals) -> None:
+        """Let the search bend the promising indexes of a few columns."""
+        candidates = propose_indexes(self.core, self.kept, self.basis.curved)
+        new = [index for index in candidates if index not in self.values.indexes]
+        for index in promising_indexes(self.values, new, residuals):
+            if factor := self._axis(index):
+                self.axes.append(factor)
+                shapes.add(factor)
+
+    def _axis(self, index: Combination) -> Factor | None:
+        """Make the index a further column, and return a ramp over its whole range."""
+        column = self.values.width + len(self.values.indexes)
+        self.values.indexes.append(index)
         x = self.values.column(column)
-        if factor := standardised(Factor(column, "ramp", float(x.min()), float(x.max())), x):
-            shapes.add(factor)
+        return standardised(Factor(column, "ramp", float(x.min()), float(x.max())), x)
 
     def gains(self) -> list[float]:
-        """Share each term's weighted variance among its columns. An index has had its due through its own terms."""
+        """Share each term's weighted variance among its columns, and an index's among the columns that it reads."""
         width, curvature = self.values.width, self.residuals().curvature
         gains = np.zeros(width + len(self.values.indexes))
         squares = sum(
             np.square(piece, out=piece) @ curvature[rows].astype(piece.dtype)
             for rows, piece in self.values.chunks(self.core.terms)
         )
-        for term, gain in zip(self.core.terms, np.square(self.core.coefficients) * squares, strict=True):
-            for factor in term:
-                gains[factor.column] += gain / len(term)
+        _share_out(gains, self.core.terms, np.square(self.core.coefficients) * squares)
+        for column, index in reversed(list(enumerate(self.values.indexes, width))):
+            squared = np.square(index.coefficients)
+            _share_out(gains, index.terms, gains[column] * ratio(squared, squared.sum()))
         for effects in self.small_effects.values():
             if isinstance(effects, LevelEffects):
                 gains[effects.column] += curvature @ effects(self.problem.matrix) ** 2
@@ -260,7 +283,7 @@ class _Fit:
             gradient, curvature = all_rows.gradient * rows, all_rows.curvature * rows
             dispersion = max(all_rows.dispersion, gradient @ gradient / curvature.sum())
             residuals = Residuals(gradient, curvature, dispersion)
-            equations = _newton_sums(self.values, terms, residuals, np.zeros(1))[0]
+            equations = _newton_sums(self.values, terms, residuals, np.zeros(1), self.problem.penalty)[0]
             coefficients = solve_with_ridge(equations, constant, ~constant, dispersion).coefficients
             for k in np.flatnonzero(coefficients):
                 self.core.terms.append(product(terms[k], Factor(column, "level", arm)))
@@ -268,13 +291,13 @@ class _Fit:
 
 
 def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
-    shapes, settled = ShapeSearch(fit.values, fit.basis.curved), False
-    for column in range(len(fit.values.indexes)):
-        fit.scan_index(shapes, fit.values.width + column)
+    shapes, settled = ShapeSearch(fit.values, fit.basis.curved + fit.axes, fit.predictions), False
     for search in range(searches):
         if from_scratch and search in (0, 2):
-            fit.add_index(shapes)
+            fit.add_prediction(shapes)
         before, residuals = set(fit.kept), fit.residuals()
+        if search in (_INDEX_SEARCHES if from_scratch else (0,)):
+            fit.add_indexes(shapes, residuals)
         proposals = shapes.propose(residuals, fit.kept)
         proposals += propose_products(
             fit.values, residuals, fit.forced + fit.kept, fit.basis.main, all_pairs=search < 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -64,6 +64,15 @@ Term = tuple[Factor, ...]
 class Combination:
     terms: list[Term]
     coefficients: list[float]
+
+    def part(self, is_wanted: Callable[[Term], bool]) -> Combination:
+        used = [k for k, term in enumerate(self.terms) if is_wanted(term)]
+        return Combination([self.terms[k] for k in used], [self.coefficients[k] for k in used])
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it reads."""
+        return len({factor.column for term in self.terms for factor in term})
 
 
 class TermValues:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...study.column_sums import ratio
 from .factors import bend, sorted_sample, standardised
-from .model import Factor, Term, TermValues
+from .model import Combination, Factor, Term, TermValues
 
 #: A column is scanned for bends and jumps in so many cells of equal width.
 _CELLS = 128
@@ -16,6 +16,8 @@ _CELLS = 128
 _PROMISING = 9.0
 #: So many products, and so many shapes, go on to selection in each stage.
 _SHORTLIST = 40
+#: An index stays in the model even if no term uses it, so fewer go on, and on better evidence.
+_INDEX_SHORTLIST, _PROMISING_INDEX = 4, 14.0
 #: A column that bends is offered knots at these quantiles, beside its best one.
 _KNOTS = np.array([0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97])
 _MOST_FACTORS = 4
@@ -70,57 +72,80 @@ def propose_products(
 
 
 @dataclass(frozen=True)
-class _Scan:
-    """The best place for a jump and for a bend, in the column of `factor`, within the product with `parent`."""
+class _Places:
+    """The best cell for a jump, that for a bend, and the chi-square of the better."""
 
-    parent: Term
-    factor: Factor
     jump_cell: int
     bend_cell: int
     chi_square: float
 
 
-class ShapeSearch:
-    """Looks for bends and jumps along the columns of the `curved` factors."""
+@dataclass(frozen=True)
+class _Scan:
+    """The best `places` in the column of `factor`, within the product with `parent`."""
 
-    def __init__(self, values: TermValues, curved: list[Factor]) -> None:
+    parent: Term
+    factor: Factor
+    places: _Places
+
+
+def _cells(position: np.ndarray) -> np.ndarray:
+    low, high = position.min(), position.max()
+    return ((position - low) * ((_CELLS - 0.01) / ((high - low) or 1))).astype(np.uint8)
+
+
+def _best_places(cells: np.ndarray, residuals: Residuals) -> _Places:
+    cells, dispersion = cells.astype(np.intp), residuals.dispersion
+    g, h = np.bincount(cells, residuals.gradient, _CELLS), np.bincount(cells, residuals.curvature, _CELLS)
+    place = np.arange(_CELLS) - ratio(h @ np.arange(_CELLS), h.sum())
+    g = g - h * (ratio(g.sum(), h.sum()) + place * ratio(g @ place, h @ place**2))  # What a line leaves.
+
+    def above(sums: np.ndarray) -> np.ndarray:
+        return sums.sum() - sums.cumsum()
+
+    def chi_square(total: np.ndarray, square: np.ndarray, mean: np.ndarray, trend: np.ndarray) -> np.ndarray:
+        beyond_a_line = square - ratio(mean**2, h.sum()) - ratio(trend**2, h @ place**2)
+        return ratio(total**2, dispersion * beyond_a_line * (beyond_a_line > 1e-6 * square + 1e-9 * h.sum()))
+
+    h0, h1, h2 = above(h), above(h * place), above(h * place**2)
+    jumps = chi_square(above(g), h0, h0, h1)
+    hinge_total, hinge_square = above(g * place) - place * above(g), h2 - 2 * place * h1 + place**2 * h0
+    bends = chi_square(hinge_total, hinge_square, h1 - place * h0, h2 - place * h1)
+    best = float(max(jumps.max(), bends.max()))
+    return _Places(int(jumps.argmax()), int(bends.argmax()), best)
+
+
+def promising_indexes(values: TermValues, candidates: list[Combination], residuals: Residuals) -> list[Combination]:
+    """Return the few candidates along which the residuals bend or jump most."""
+    chi_squares = np.array([_best_places(_cells(values.total(index)), residuals).chi_square for index in candidates])
+    best = np.argsort(-chi_squares, kind="stable")[:_INDEX_SHORTLIST]
+    return [candidates[k] for k in best if chi_squares[k] > _PROMISING_INDEX]
+
+
+class ShapeSearch:
+    """Looks for bends and jumps along the columns of the `curved` factors, and along the `predictions`."""
+
+    def __init__(self, values: TermValues, curved: list[Factor], predictions: list[Factor]) -> None:
         self.values = values
+        self._predictions = {factor.column for factor in predictions}
         self._curved: dict[int, Factor] = {}
         self._cells: dict[int, np.ndarray] = {}
-        for factor in curved:
+        for factor in [*curved, *predictions]:
             self.add(factor)
 
+    def add_prediction(self, factor: Factor) -> None:
+        self._predictions.add(factor.column)
+        self.add(factor)
+
     def add(self, factor: Factor) -> None:
-        position = self.values.factor(factor)
-        low, high = position.min(), position.max()
         self._curved[factor.column] = factor
-        self._cells[factor.column] = ((position - low) * ((_CELLS - 0.01) / (high - low))).astype(np.uint8)
-
-    def _scan(self, parent: Term, column: int, gradient: np.ndarray, curvature: np.ndarray, dispersion: float) -> _Scan:
-        cells = self._cells[column].astype(np.intp)
-        g, h = np.bincount(cells, gradient, _CELLS), np.bincount(cells, curvature, _CELLS)
-        place = np.arange(_CELLS) - ratio(h @ np.arange(_CELLS), h.sum())
-        g = g - h * (ratio(g.sum(), h.sum()) + place * ratio(g @ place, h @ place**2))  # What a line leaves.
-
-        def above(sums: np.ndarray) -> np.ndarray:
-            return sums.sum() - sums.cumsum()
-
-        def chi_square(total: np.ndarray, square: np.ndarray, mean: np.ndarray, trend: np.ndarray) -> np.ndarray:
-            beyond_a_line = square - ratio(mean**2, h.sum()) - ratio(trend**2, h @ place**2)
-            return ratio(total**2, dispersion * beyond_a_line * (beyond_a_line > 1e-6 * square + 1e-9 * h.sum()))
-
-        h0, h1, h2 = above(h), above(h * place), above(h * place**2)
-        jumps = chi_square(above(g), h0, h0, h1)
-        hinge_total, hinge_square = above(g * place) - place * above(g), h2 - 2 * place * h1 + place**2 * h0
-        bends = chi_square(hinge_total, hinge_square, h1 - place * h0, h2 - place * h1)
-        best = float(max(jumps.max(), bends.max()))
-        return _Scan(parent, self._curved[column], int(jumps.argmax()), int(bends.argmax()), best)
+        self._cells[factor.column] = _cells(self.values.factor(factor))
 
     def _exact_jump(self, scan: _Scan, residuals: Residuals) -> float | None:
         """Return the cut, among the rows next to the best cell's edge, that best divides the residuals."""
         column = scan.factor.column
         cells, x = self._cells[column].astype(np.int16), self.values.column(column)
-        near = np.flatnonzero((np.abs(cells - scan.jump_cell - 0.5) < 3) & ~np.isnan(x))
+        near = np.flatnonzero((np.abs(cells - scan.places.jump_cell - 0.5) < 3) & ~np.isnan(x))
         near = near[np.argsort(x[near], kind="stable")]
         if not near.size:
             return None
@@ -137,17 +162,16 @@ class ShapeSearch:
     def _shapes(self, scan: _Scan, residuals: Residuals) -> list[Factor]:
         main, x = scan.factor, self.values.column(scan.factor.column)
         sample = sorted_sample(x)
-        up_to_bend = x[self._cells[main.column] <= scan.bend_cell]
+        up_to_bend = x[self._cells[main.column] <= scan.places.bend_cell]
         knots = [float(np.fmax.reduce(up_to_bend)), *sample[(_KNOTS * len(sample)).astype(int)].tolist()]
         # Each ramp covers the shorter side of its knot, and so overlaps the plain slope least.
         middle = sample[len(sample) // 2]
         inner = [knot for knot in dict.fromkeys(knots) if main.low < knot < main.high]
         ramps = [replace(main, low=knot) if knot >= middle else replace(main, high=knot) for knot in inner]
-        if main.column >= self.values.width:
-            return [factor for ramp in ramps if (factor := bend(ramp, x))]
         cut = self._exact_jump(scan, residuals)
         steps = [] if cut is None else [Factor(main.column, "step", cut)]
-        return [factor for shape in (*steps, *ramps) if (factor := standardised(shape, x))]
+        scaled = bend if main.column in self._predictions else standardised
+        return [factor for shape in (*steps, *ramps) if (factor := scaled(shape, x))]
 
     def propose(self, residuals: Residuals, kept: list[Term]) -> list[Term]:
         """Scan every column alone, and each column of a kept product within the rest of that product."""
@@ -159,11 +183,12 @@ class ShapeSearch:
         scans = []
         for parent, columns in columns_under.items():
             weight = self.values.term(parent)
-            gradient, curvature = residuals.gradient * weight, residuals.curvature * weight**2
-            scans += [self._scan(parent, j, gradient, curvature, residuals.dispersion) for j in dict.fromkeys(columns)]
+            within = replace(residuals, gradient=residuals.gradient * weight, curvature=residuals.curvature * weight**2)
+            for j in dict.fromkeys(columns):
+                scans.append(_Scan(parent, self._curved[j], _best_places(self._cells[j], within)))
 
         proposals: list[Term] = []
-        for scan in sorted(scans, key=lambda scan: -scan.chi_square):
-            if scan.chi_square > _PROMISING and len(proposals) < _SHORTLIST:
+        for scan in sorted(scans, key=lambda scan: -scan.places.chi_square):
+            if scan.places.chi_square > _PROMISING and len(proposals) < _SHORTLIST:
                 proposals += [product(scan.parent, factor) for factor in self._shapes(scan, residuals)]
         return list(filter(_is_sensible, proposals))
