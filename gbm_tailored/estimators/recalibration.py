@@ -19,7 +19,7 @@ from ..study.column_sums import column_sums, ratio
 from ..study.records import PredictedOutcomes
 from ..support.sums import Sums
 from .formulas import estimate
-from .tilt import BalancingProblem, row_losses, solve_tilt
+from .tilt import BalancingProblem, row_losses, scores_of, solve_tilt
 
 Rows = TypeVar("Rows", bound=PredictedOutcomes)
 
@@ -29,6 +29,8 @@ MAX_EXCESS_WEIGHT = 0.02
 MAX_SLOPE = 2.0
 #: A tilt with a larger standard deviation, in logits, means that the arms cannot be balanced.
 MAX_TILT = 5.0
+#: An outlier's logit is tilted by at most so many standard deviations of the tilt, or by so many logits.
+_REACH, _LEAST_REACH_IN_LOGITS = 8.0, 2.0
 #: A tenth of one row: it only settles features that are collinear.
 _RIDGE = 0.1
 #: A finer slope would move no estimate by a tenth of its standard error.
@@ -55,6 +57,16 @@ class _Totals(Sums):
     @classmethod
     def of(cls, rows: PredictedOutcomes) -> _Totals:
         return cls(rows.w.sum(), rows.w @ rows.t, rows.w @ rows.mu0, rows.w @ rows.mu1)
+
+
+def _tilt(block: BalancingProblem, coefficients: np.ndarray) -> np.ndarray:
+    return coefficients[1:] @ block.features[1:]
+
+
+def _tilted_scores(block: BalancingProblem, coefficients: np.ndarray, size: float) -> np.ndarray:
+    """Nothing in the loss keeps an outlier's score from 0 or 1, on the side where its weight just tends to 1."""
+    reach = max(_REACH * size, _LEAST_REACH_IN_LOGITS)
+    return scores_of(block.logits + coefficients[0] + _tilt(block, coefficients).clip(-reach, reach))
 
 
 def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Totals) -> Blocks[Rows]:
@@ -85,10 +97,10 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
     problem = study.map(problem_of)
     coefficients = solve_tilt(problem, estimand, np.r_[0, np.full(len(unit), _RIDGE)], totals.weight)
     # The size is that of the change in the logits: nearly collinear features can have large, opposed coefficients.
-    squared_tilt = problem.sum(lambda block: block.w @ (coefficients[1:] @ block.features[1:]) ** 2)
-    if squared_tilt > MAX_TILT**2 * totals.weight:
+    size = np.sqrt(problem.sum(lambda block: block.w @ _tilt(block, coefficients) ** 2) / totals.weight)
+    if size > MAX_TILT:
         raise CannotBalanceError
-    return study.combine(problem, lambda rows, block: replace(rows, p=block.scores(coefficients)))
+    return study.combine(problem, lambda rows, block: replace(rows, p=_tilted_scores(block, coefficients, size)))
 
 
 @dataclass(frozen=True)
@@ -132,7 +144,8 @@ def tilt_along_smooth_part(study: Blocks[Rows], smooth: Blocks[np.ndarray], esti
         found = problems.sum(partial(imbalance, coefficients=coefficients))
         step = np.linalg.lstsq(found.derivatives, found.gaps, rcond=None)[0]
         coefficients = coefficients - step * _LARGEST_FIRST_STEP / max(np.abs(step).max(), _LARGEST_FIRST_STEP)
-    return study.combine(problems, lambda rows, block: replace(rows, p=block[0].scores(coefficients)))
+    size = abs(coefficients[1])
+    return study.combine(problems, lambda rows, block: replace(rows, p=_tilted_scores(block[0], coefficients, size)))
 
 
 def _allowed_excess(study: Blocks[Rows], total: float, lenient: bool) -> tuple[float, float]:

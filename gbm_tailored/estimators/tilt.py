@@ -30,9 +30,6 @@ class BalancingProblem:
     logits: np.ndarray
     features: np.ndarray
 
-    def scores(self, coefficients: np.ndarray) -> np.ndarray:
-        return scores_of(self.logits + coefficients @ self.features)
-
 
 def scores_of(logits: np.ndarray) -> np.ndarray:
     return np.minimum(expit(np.maximum(logits, -_LARGEST_LOGIT)), BELOW_ONE)

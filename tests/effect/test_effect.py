@@ -40,6 +40,18 @@ def test_recalibrated_weights_balance_the_predicted_outcome(estimand, data):
     assert control == pytest.approx(treated) and treated < 1025
 
 
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
+@pytest.mark.parametrize("arm", [0, 1])
+def test_an_outlying_prediction_drives_no_score_to_an_end(estimand, arm):
+    d = confounded(20_000)
+    d.X[np.flatnonzero(d.t == arm)[0], 0] = far = 100.0 if arm else -100.0
+    d.y[d.X[:, 0] == far] = far * (1 + arm)
+    timid = np.full(20_000, d.t.mean())
+    options = {"propensity": timid, "recalibrate": True, "estimand": estimand}
+    p = gt.estimate_effect(d.X, d.t, d.y, outcome_model=LinearRegression(), **options).propensity
+    assert 1e-5 < p.min() < p.max() < 1 - 1e-5
+
+
 def test_nearly_collinear_predictions_are_still_balanced():
     d = confounded(800, strength=0, intercept=-1.5)
     y = np.where(d.t, 10 + 0.01 * d.X[:, 1], 30 * d.X[:, 0])  # mu1 hardly varies, so both features follow mu0.

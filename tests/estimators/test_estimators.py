@@ -76,6 +76,7 @@ def test_symmetries(estimand, seed):
     assert_allclose(weighted * [-1, 1], all_three(d, estimand=mirror, sample_weight=counts, treated=0))
 
 
+@pytest.mark.filterwarnings("ignore::gbm_tailored.CalibrationWarning")
 def test_clustered_intervals_cover_where_plain_ones_fail():
     rng, groups, covered = np.random.default_rng(0), np.repeat(np.arange(80), 10), []
     for _ in range(400):
