@@ -18,6 +18,8 @@ from ..support.table import Table
 SCARCE = 1 / 20
 #: A stretch without an arm then counts only if about thirty of its rows were to be expected there.
 _ADDED_ROWS = 1.5
+#: The row that starts a stretch is partly no evidence of its rate: the stretch was cut there for its sake.
+_STRAY_ROWS = 0.5
 #: Overlap is poor when a needed arm is scarce for more than this share of the target population.
 POOR_OVERLAP_SHARE = 0.1
 #: Scores within one bin differ by 1% in their odds, and the bins reach to 2e-9.
@@ -100,9 +102,20 @@ class Stretches:
     sizes: np.ndarray
     edges: np.ndarray
 
-    def rates(self, added_rows: float) -> np.ndarray:
-        """Return each arm's share. Rows are added to each arm, so that a short stretch cannot count as evidence."""
-        return (self.sizes + added_rows) / (self.sizes.sum(axis=0) + 2 * added_rows)
+    def rates_below(self, limits: np.ndarray, added_rows: float) -> np.ndarray:
+        """Say where each arm's rate is below its limit, shape (arms, stretches).
+
+        Rows are added to each arm, so that a short stretch is no evidence alone. But a few stray rows can cut an empty
+        region into short stretches, so each is judged together with those in which the arm is scarcer still.
+        """
+        sizes, totals, limits = self.sizes, self.sizes.sum(axis=0), limits[:, None]
+
+        def with_scarcer(control: np.ndarray, treated: np.ndarray) -> np.ndarray:
+            return np.array([control[::-1].cumsum()[::-1], treated.cumsum()])
+
+        pooled_rates = (with_scarcer(*sizes) + added_rows) / (with_scarcer(totals, totals) + 2 * added_rows)
+        own_rates = (sizes - _STRAY_ROWS) / totals
+        return (pooled_rates < limits) & (own_rates < limits)
 
 
 def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
@@ -111,9 +124,9 @@ def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
     Tailored scores stay away from 0 and 1 even where the truth does not.
     """
     stretches = sample.sum(ScoreHistogram.of).stretches()
-    control_rate, treated_rate = stretches.rates(added_rows=2)
-    low = stretches.edges[1:][treated_rate < limits.low].max(initial=limits.low)
-    high = stretches.edges[:-1][control_rate < 1 - limits.high].min(initial=limits.high)
+    few_controls, few_treated = stretches.rates_below(np.array([1 - limits.high, limits.low]), added_rows=2)
+    low = stretches.edges[1:][few_treated].max(initial=limits.low)
+    high = stretches.edges[:-1][few_controls].min(initial=limits.high)
     return Limits(float(low), float(high))
 
 
@@ -123,8 +136,8 @@ def scarce_share(
     """Return the share of the target population for which an arm that it needs is scarce."""
     stretches = sample.sum(ScoreHistogram.of).stretches()
     control, treated = sizes = stretches.sizes
-    overall_rates = sizes.sum(axis=1, keepdims=True) / sizes.sum()
-    few_controls, few_treated = stretches.rates(added_rows) < below * overall_rates
+    overall_rates = sizes.sum(axis=1) / sizes.sum()
+    few_controls, few_treated = stretches.rates_below(below * overall_rates, added_rows)
     target, scarce = {
         "ate": (control + treated, few_controls | few_treated),
         "att": (treated, few_controls),

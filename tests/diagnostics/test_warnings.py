@@ -11,14 +11,14 @@ import gbm_tailored as gt
 from benchmarks.designs import all_designs
 from gbm_tailored.support import alerts
 
-from ..helpers import ROOT
+from ..helpers import ROOT, bias_in_standard_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
 
 
-def study(n=3000, intercept=-1, slope=0, never=np.inf):
+def study(n=3000, intercept=-1, slope=0, never=np.inf, seed=0):
     """The effect is 2 + slope * a. Rows with b above `never` are never treated."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
     t = rng.binomial(1, expit(frame.a + intercept) * (frame.b <= never))
     return frame.assign(t=t, y=(2 + slope * frame.a) * t + frame.a + rng.normal(size=n))
@@ -108,6 +108,14 @@ def test_trimming_finds_the_rows_that_are_never_treated(model, trim):
     assert "Poor overlap" in effect(frame, model, trim=1e-4).warnings[0]
 
 
+@pytest.mark.parametrize("seed", [2, 7])
+@pytest.mark.parametrize("treated", [0, 1])
+def test_stray_rows_at_its_edge_do_not_hide_an_empty_region(seed, treated):
+    frame = study(never=1, seed=seed)
+    result = effect(frame, treated=treated)
+    assert result.diagnostics.scarce_share == pytest.approx((frame.b > 1).mean(), abs=0.03)
+
+
 @pytest.mark.parametrize("bound", ["trim", "clip"])
 @pytest.mark.parametrize("estimand", ["att", "atc"])
 def test_bounds_spare_the_side_that_does_no_harm(bound, estimand):
@@ -157,9 +165,7 @@ def test_trees_that_must_move_the_estimate_far_warn_of_bias():
 def test_a_large_sample_has_little_bias_and_no_warning(name):
     draw = all_designs(None)[name].draw(0, 60_000)
     result = gt.estimate_effect(draw.X, draw.t, draw.y, folds=2)
-    p, gap = result.propensity, draw.score - result.propensity
-    bias = np.mean(gap * ((draw.mu0 + 1 - result.mu1) / p + (draw.mu0 - result.mu0) / (1 - p)))
-    assert abs(bias) < 0.4 * result.aipw.std_error and not result.warnings
+    assert abs(bias_in_standard_errors(result, draw.score, draw.mu0, draw.mu0 + 1)) < 0.4 and not result.warnings
 
 
 def test_labels_that_differ_in_case_or_spacing():
