@@ -37,8 +37,9 @@ _CALIBRATION_ERRORS, _CALIBRATION_ODDS = 4.5, 1.6
 _RELEVANT_SHARE = 0.03
 #: With fewer events, or effective clusters, in an arm, no interval can be relied on.
 _LEAST_EVENTS, _LEAST_CLUSTERS = 5, 4.5
-#: Where the trees move the estimate by more standard errors, beyond chance, about a third of the move tends to be left.
-_LARGEST_MOVE = 1.0
+#: The trees may move the estimate by so many of its standard errors, plus so many of the move's own. Trees find only
+#: a part of what the terms have missed, so the bias that is left can be several times the move.
+_LARGEST_MOVE, _CHANCE_MOVE = 0.3, 2.0
 #: The covariates give the outcome away if they leave this share of its variance: always, or while hiding any effect.
 _EXACT_FIT, _CLOSE_FIT, _CLOSE_BINARY_FIT, _HIDDEN_EFFECT = 1e-4, 0.01, 0.06, 0.02
 
@@ -103,7 +104,7 @@ def cannot_balance(moments: Moments) -> list[Warning]:
 def poor_balance(moments: Moments, rows_per_unit: float) -> list[Warning]:
     """Find differences that are large, and beyond what chance gives the worst of so many covariates."""
     chance = np.sqrt(2 * np.log(2 * len(moments.labels))) + 1
-    noise = np.nan_to_num(moments.smd_noise) * np.sqrt(rows_per_unit)
+    noise = np.nan_to_num(moments.smd_noise, posinf=np.inf) * np.sqrt(rows_per_unit)
     if not (names := _unbalanced(moments, np.maximum(_UNBALANCED, _BALANCED + chance * noise))):
         return []
     message = (
@@ -172,7 +173,7 @@ def few_clusters(estimate: Estimate) -> list[Warning]:
 
 def remaining_bias(move: Estimate, std_error: float) -> list[Warning]:
     """`move` is the change that the outcome trees made to AIPW."""
-    if abs(move.estimate) - 1.5 * move.std_error <= _LARGEST_MOVE * std_error:
+    if abs(move.estimate) - _CHANCE_MOVE * move.std_error <= _LARGEST_MOVE * std_error:
         return []
     message = (
         f"Bias may remain: the outcome's trees moved the estimate by {abs(move.estimate) / std_error:.1f} standard "

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,9 @@ from ..support.alerts import give
 from ..support.progress import progress_bar
 from .analysis import check_outcomes_remain
 from .comparison import ArmComparison
+from .fitting_record import Fitting
 from .options import Options, check_options
+from .review import outcome_given_away, remaining_bias
 from .split import Split, analyse_split, cross_fit_study
 
 #: Each arm costs a whole analysis, and more values than this are probably a dose.
@@ -44,6 +47,8 @@ MAX_ARMS = 50
 
 @dataclass(frozen=True)
 class _ArmMean:
+    #: Its study is the rows from which the outcome model has learnt.
+    fitting: Fitting
     split: Split
     value: float
     influence: np.ndarray
@@ -51,10 +56,10 @@ class _ArmMean:
     added_variance: float
 
     @classmethod
-    def of(cls, split: Split) -> _ArmMean:
+    def of(cls, fitting: Fitting, split: Split) -> _ArmMean:
         mean, rows = arm_mean(split.final, "ate", 1), split.final.only()
         added = 0.0 if split.events is None else split.events.added_variance()[1]
-        return cls(split, mean.value, mean.influence(rows), rows.arm_weights("ate")[1], added)
+        return cls(fitting, split, mean.value, mean.influence(rows), rows.arm_weights("ate")[1], added)
 
     def estimate(self) -> Estimate:
         mean = Linearised(self.value, lambda _: self.influence, (0.0, 1.0))
@@ -81,7 +86,8 @@ def _fit_arms(fitter: CrossFitter, study: Study, reference: int, options: Option
         pair = Blocks(replace(against_rest, w=study.w * np.isin(study.t, (arm, partner))))
         check_outcomes_remain(pair, [fitter])
         fit = cross_fit_study(fitter, Blocks(against_rest), None, options, pair)
-        means.append(_ArmMean.of(analyse_split(fit.study, options, fit.smooth_outcomes)))
+        split = analyse_split(fit.study, options, fit.smooth_outcomes)
+        means.append(_ArmMean.of(Fitting(pair, None, options, [fitter], [fit]), split))
     return means
 
 
@@ -94,6 +100,7 @@ def _review(label: Any, mean: _ArmMean, estimate: Estimate) -> list[Warning]:
         *checks.miscalibrated(split.final, "atc"),
         *checks.few_events(split.events, arms=(1,)),
         *checks.few_clusters(estimate),
+        *remaining_bias(mean.fitting, split, estimate, partial(arm_mean, arm=1)),
     ]
     return [type(warning)(f"Arm {label!r}, as treated against all others: {warning}") for warning in found]
 
@@ -205,6 +212,8 @@ def compare_arms(
     means = {label: pool([fit[k].estimate() for fit in fits]) for k, label in enumerate(labels)}
     effects = {label: pool([fit[k].against(fit[base]) for fit in fits]) for k, label in enumerate(labels) if k != base}
     found = spelling_variants(labels, names["treatment"]) + suspect_columns(against_reference, data.schema)
+    leaks = [outcome_given_away(fits[0][labels.index(label)].fitting, effect) for label, effect in effects.items()]
+    found += next(filter(None, leaks), [])
     for label, mean in zip(labels, fits[0], strict=True):
         found += _review(label, mean, means[label])
     give(found)

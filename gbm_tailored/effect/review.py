@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,15 +13,18 @@ from ..diagnostics.fit_quality import OutcomeFit
 from ..diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share
 from ..diagnostics.tables import Diagnostics
 from ..estimators.formulas import aipw_effect
-from ..estimators.influence import as_estimate
+from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate
+from ..study.blocks import Blocks
 from ..study.records import FittedStudy
 from .fitting_record import Fitting
 from .split import Split
 
 
-def _bias(fitting: Fitting, split: Split, aipw: Estimate) -> list[Warning]:
-    """Compare AIPW with what it was before the default outcome model's trees."""
+def remaining_bias(
+    fitting: Fitting, split: Split, aipw: Estimate, formula: Callable[[Blocks[FittedStudy], str], Linearised]
+) -> list[Warning]:
+    """Compare `aipw`, which `formula` gave, with what it was before the default outcome model's trees."""
     smooth = fitting.fits[0].smooth_outcomes
     if smooth is None or fitting.known is not None:  # With the right scores, no error of the outcome model is a bias.
         return []
@@ -31,19 +34,20 @@ def _bias(fitting: Fitting, split: Split, aipw: Estimate) -> list[Warning]:
         return replace(rows, y=np.zeros(len(rows.y)), mu0=rows.mu0 - before[0], mu1=rows.mu1 - before[1])
 
     changes = split.final.combine(smooth, increments)
-    move = as_estimate(aipw_effect(changes, split.estimand), changes, "aipw", split.estimand)
+    move = as_estimate(formula(changes, aipw.estimand), changes, "aipw", aipw.estimand)
     return checks.remaining_bias(move, aipw.std_error)
 
 
-def _given_away(fitting: Fitting, split: Split, aipw: Estimate) -> list[Warning]:
-    fit = OutcomeFit.of(split.raw)
+def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
+    raw = fitting.fits[0].study.combine(fitting.study, lambda fitted, rows: replace(fitted, w=rows.w))
+    fit = OutcomeFit.of(raw)
     if fit.variance == 0:
         return []
     least_effect = max(abs(aipw.estimate) - 2 * aipw.std_error, 0)
     by_treatment = fit.treated_share * (1 - fit.treated_share) * least_effect**2 / fit.variance
     models = fitting.fits[0].outcome_models
     return checks.outcome_given_away(
-        fit.unexplained_in_bulk(split.raw), by_treatment, fit.binary, lambda: fitting.mainstays(models)
+        fit.unexplained_in_bulk(raw), by_treatment, fit.binary, lambda: fitting.mainstays(models)
     )
 
 
@@ -58,7 +62,7 @@ def review(
         scarce = scarce_share(first.kept(), estimand, below=2 * SCARCE, added_rows=0.5)
     score_models = fitting.fits[0].score_models
     return [
-        *_given_away(fitting, first, aipw),
+        *outcome_given_away(fitting, aipw),
         *checks.poor_overlap(scarce, before_trimming, estimand, lambda: fitting.mainstays(score_models)),
         *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
         *checks.heavy_rows(diagnostics),
@@ -66,5 +70,5 @@ def review(
         *checks.miscalibrated(first.raw if options.clip and not first.recalibrated else first.final, estimand),
         *checks.few_events(first.events),
         *checks.few_clusters(aipw),
-        *_bias(fitting, first, aipw),
+        *remaining_bias(fitting, first, aipw, aipw_effect),
     ]

@@ -53,6 +53,24 @@ def test_matches_doubleml():
     )
 
 
+def test_columns_that_together_give_the_outcome_away_are_named():
+    rng = np.random.default_rng(0)
+    X, t = pd.DataFrame(rng.normal(size=(1500, 3)), columns=["age", "assets", "debts"]), rng.integers(3, size=1500)
+    y = X.age + t + rng.normal(size=1500)
+    with pytest.warns(gt.LeakageWarning, match="nearly determine the outcome.*'assets'"):
+        gt.compare_arms(X.assign(assets=y + X.debts), t, y, folds=2)
+
+
+def test_bias_that_may_remain_is_reported():
+    rng = np.random.default_rng(0)
+    X = rng.random((12_000, 2))
+    board = np.sign(np.sin(9 * X[:, 0] + 7 * X[:, 1] ** 2) * np.sin(8 * X[:, 1] - 5 * X[:, 0]))
+    t = np.where(rng.random(12_000) < 0.4 + 0.25 * board, 2, rng.integers(2, size=12_000))
+    with pytest.warns(gt.BiasWarning) as caught:
+        gt.compare_arms(X, t, 3 * board + rng.normal(size=12_000), folds=2)
+    assert any("Arm 2" in str(warning.message) for warning in caught)
+
+
 def test_an_arm_that_some_rows_never_get_is_named():
     frame = trial().assign(arm=lambda f: f.arm.mask((f.arm == "surgery") & (f.a > 0), "placebo"))
     with pytest.warns(gt.OverlapWarning, match="Arm 'surgery'"):
