@@ -10,12 +10,12 @@ concurrent callers (workqueue), and one thread already takes a negligible share 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import float32 as f32
+
+from ..support.compiled import inline, kernel
 
 # Margins are capped where the Hessian would leave the normal range of its type.
 MSE_CAP32, BIAS_CAP32, LOG_CAP32 = 1e24, 1e18, 83.0
@@ -28,19 +28,8 @@ MSE_START = (2.191426, -6.02083, 5.899062, -2.830573, 0.7709832, 0.04159147, 0.1
 # A tabulated inverse link has 2**TABLE_BITS cubic pieces for each doubling of 1 + |z|/scale.
 TABLE_BITS = 9
 
-# Of the fast-math flags only FMA contraction is safe: the others let LLVM drop the NaN checks.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_inline = numba.njit(inline="always", **_OPTIONS)
 
-
-def _kernel(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No cache folder is writable: compile in each process.
-        return numba.njit(**_OPTIONS)(function)
-
-
-@_inline
+@inline
 def _mse_root(a: Any, real: Any, steps: int) -> tuple[Any, Any]:
     """Solve a v^2 = (1 - 2q)(1 + 2v), v = q(1 - q), in the floating-point type `real`."""
     one, two = real(1), real(2)
@@ -57,34 +46,34 @@ def _mse_root(a: Any, real: Any, steps: int) -> tuple[Any, Any]:
     return q, v * v * v / (two - real(4) * v * (one + v))
 
 
-@_inline
+@inline
 def _bias_root(a: Any, real: Any) -> tuple[Any, Any]:
     q = real(4) / (a + real(4) + math.sqrt(a * a + real(16)))
     v = q * (real(1) - q)
     return q, v * v / (real(2) - real(4) * v)
 
 
-@_inline
+@inline
 def _mse32(z: Any, _: None) -> tuple[Any, Any]:
     return _mse_root(min(f32(abs(z)), f32(MSE_CAP32)), f32, 1)
 
 
-@_inline
+@inline
 def _mse64(z: Any, _: None) -> tuple[Any, Any]:
     return _mse_root(min(abs(z), MSE_CAP64), np.float64, 3)
 
 
-@_inline
+@inline
 def _bias32(z: Any, _: None) -> tuple[Any, Any]:
     return _bias_root(min(f32(abs(z)), f32(BIAS_CAP32)), f32)
 
 
-@_inline
+@inline
 def _bias64(z: Any, _: None) -> tuple[Any, Any]:
     return _bias_root(min(abs(z), BIAS_CAP64), np.float64)
 
 
-@_inline
+@inline
 def _log32(z: Any, _: None) -> tuple[Any, Any]:
     # A call to exp would keep the loop scalar, so exp(-a) = 2**-k * exp(r) is spelled out.
     a = f32(abs(z))
@@ -99,14 +88,14 @@ def _log32(z: Any, _: None) -> tuple[Any, Any]:
     return q, q * (f32(1) - q)
 
 
-@_inline
+@inline
 def _log64(z: Any, _: None) -> tuple[Any, Any]:
     e = math.exp(-min(abs(z), LOG_CAP64))
     q = e / (1.0 + e)
     return q, q * (1.0 - q)
 
 
-@_inline
+@inline
 def _table64(z: Any, table: Any) -> tuple[Any, Any]:
     """Evaluate a piecewise cubic. The leading bits of x name its piece, so there is no search."""
     pieces, inverse_scale, top_below, top_above = table
@@ -122,13 +111,13 @@ def _table64(z: Any, table: Any) -> tuple[Any, Any]:
     return q, -(c1 + d * (2.0 * c2 + 3.0 * d * c3)) * inverse_scale
 
 
-@_inline
+@inline
 def _table32(z: Any, table: Any) -> tuple[Any, Any]:
     q, hessian = _table64(z, table)
     return f32(q), max(f32(hessian), f32(1e-37))
 
 
-@_inline
+@inline
 def _fill_derivatives(tail: Any, table: Any, z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
     """Write w (p - t) and w / weight(p) as float32. Return whether any input was invalid."""
     bad = False
@@ -147,28 +136,28 @@ def _fill_derivatives(tail: Any, table: Any, z: Any, t: Any, w: Any, gradient: A
     return bad
 
 
-@_inline
+@inline
 def _fill_tails(tail: Any, table: Any, z: Any, q: Any, hessian: Any) -> None:
     for i in range(z.size):
         q[i], hessian[i] = tail(z[i], table)
 
 
-@_inline
+@inline
 def _mse_loss(own: Any, other: Any) -> Any:
     return 1.0 / (own * own) - 2.0 / other + 2.0 * math.log(own * other)
 
 
-@_inline
+@inline
 def _bias_loss(own: Any, other: Any) -> Any:
     return 2.0 / own + 2.0 * math.log(own * other)
 
 
-@_inline
+@inline
 def _log_loss(own: Any, other: Any) -> Any:
     return math.log1p(other / own)
 
 
-@_inline
+@inline
 def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
     """Write the loss and p - t, times `scale`, computed in float64. Return the losses' sum, or NaN on bad input."""
     tails, bad, total = np.empty(z.size), False, 0.0
@@ -188,56 +177,56 @@ def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, scale: fl
 # Each rule gets named kernels, because Numba's disk cache misses on closures over compiled functions.
 
 
-@_kernel
+@kernel
 def mse_derivatives(z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
     return _fill_derivatives(_mse32, None, z, t, w, gradient, hessian)
 
 
-@_kernel
+@kernel
 def bias_derivatives(z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
     return _fill_derivatives(_bias32, None, z, t, w, gradient, hessian)
 
 
-@_kernel
+@kernel
 def log_derivatives(z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
     return _fill_derivatives(_log32, None, z, t, w, gradient, hessian)
 
 
-@_kernel
+@kernel
 def table_derivatives(table: Any, z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
     return _fill_derivatives(_table32, table, z, t, w, gradient, hessian)
 
 
-@_kernel
+@kernel
 def mse_tails(z: Any, q: Any, hessian: Any) -> None:
     _fill_tails(_mse64, None, z, q, hessian)
 
 
-@_kernel
+@kernel
 def bias_tails(z: Any, q: Any, hessian: Any) -> None:
     _fill_tails(_bias64, None, z, q, hessian)
 
 
-@_kernel
+@kernel
 def log_tails(z: Any, q: Any, hessian: Any) -> None:
     _fill_tails(_log64, None, z, q, hessian)
 
 
-@_kernel
+@kernel
 def table_tails(table: Any, z: Any, q: Any, hessian: Any) -> None:
     _fill_tails(_table64, table, z, q, hessian)
 
 
-@_kernel
+@kernel
 def mse_losses(z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
     return _fill_losses(_mse64, _mse_loss, MSE_CAP64, z, t, scale, loss, residual)
 
 
-@_kernel
+@kernel
 def bias_losses(z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
     return _fill_losses(_bias64, _bias_loss, BIAS_CAP64, z, t, scale, loss, residual)
 
 
-@_kernel
+@kernel
 def log_losses(z: Any, t: Any, scale: float, loss: Any, residual: Any) -> float:
     return _fill_losses(_log64, _log_loss, LOG_CAP64, z, t, scale, loss, residual)

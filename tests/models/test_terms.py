@@ -10,6 +10,7 @@ from scipy.special import expit
 import gbm_tailored as gt
 from gbm_tailored.models.terms import fitting, sampling
 from gbm_tailored.models.terms.fitting import Regression, Taste, fit_terms
+from gbm_tailored.models.terms.places import best_places
 from gbm_tailored.models.terms.selection import Equations, stepwise
 
 from ..helpers import confounded
@@ -45,6 +46,22 @@ def test_places_a_jump_between_two_rows():
     (term,) = fit(X, 3 * (X[:, 1] > 0.37) + 0.3 * rng.normal(size=20_000)).found
     assert (term[0].column, term[0].shape) == (1, "step")
     assert_array_equal(X[:, 1] > term[0].low, X[:, 1] > 0.37)
+
+
+@given(st.integers(0, 1000))
+def test_the_scan_finds_the_best_weighted_least_squares_fit(seed):
+    rng = np.random.default_rng(seed)
+    cells, w, y = rng.integers(20, size=200).astype(np.uint8), rng.uniform(0.5, 2, 200), rng.normal(size=200)
+    x = cells.astype(float)
+
+    def error(*shape):
+        return sm.WLS(y, np.column_stack([np.ones(200), x, *shape]), w).fit().ssr
+
+    jumps = [error() - error(x > cell) for cell in range(19)]
+    bends = [error() - error(np.maximum(x - cell, 0)) for cell in range(19)]
+    found = best_places(cells, w * y, w, 2.0)
+    assert_allclose([jumps[found.jump_cell], bends[found.bend_cell]], [max(jumps), max(bends)], rtol=1e-6)
+    assert found.chi_square == pytest.approx(max(jumps + bends) / 2)
 
 
 def test_an_index_passes_its_gain_to_its_columns():

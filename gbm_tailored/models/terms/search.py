@@ -9,9 +9,8 @@ import numpy as np
 from ...study.column_sums import ratio
 from .factors import bend, sorted_sample, standardised
 from .model import Combination, Factor, Term, TermValues
+from .places import Places, best_places, cells_of
 
-#: A column is scanned for bends and jumps in so many cells of equal width.
-_CELLS = 128
 #: A proposal needs this chi-square. It is below what selection asks, since kept terms hide part of a new one.
 _PROMISING = 9.0
 #: So many products, and so many shapes, go on to selection in each stage.
@@ -32,6 +31,9 @@ class Residuals:
     gradient: np.ndarray
     curvature: np.ndarray
     dispersion: float
+
+    def places(self, cells: np.ndarray) -> Places:
+        return best_places(cells, self.gradient, self.curvature, self.dispersion)
 
 
 def product(parent: Term, factor: Factor) -> Term:
@@ -72,52 +74,17 @@ def propose_products(
 
 
 @dataclass(frozen=True)
-class _Places:
-    """The best cell for a jump, that for a bend, and the chi-square of the better."""
-
-    jump_cell: int
-    bend_cell: int
-    chi_square: float
-
-
-@dataclass(frozen=True)
 class _Scan:
     """The best `places` in the column of `factor`, within the product with `parent`."""
 
     parent: Term
     factor: Factor
-    places: _Places
-
-
-def _cells(position: np.ndarray) -> np.ndarray:
-    low, high = position.min(), position.max()
-    return ((position - low) * ((_CELLS - 0.01) / ((high - low) or 1))).astype(np.uint8)
-
-
-def _best_places(cells: np.ndarray, residuals: Residuals) -> _Places:
-    cells, dispersion = cells.astype(np.intp), residuals.dispersion
-    g, h = np.bincount(cells, residuals.gradient, _CELLS), np.bincount(cells, residuals.curvature, _CELLS)
-    place = np.arange(_CELLS) - ratio(h @ np.arange(_CELLS), h.sum())
-    g = g - h * (ratio(g.sum(), h.sum()) + place * ratio(g @ place, h @ place**2))  # What a line leaves.
-
-    def above(sums: np.ndarray) -> np.ndarray:
-        return sums.sum() - sums.cumsum()
-
-    def chi_square(total: np.ndarray, square: np.ndarray, mean: np.ndarray, trend: np.ndarray) -> np.ndarray:
-        beyond_a_line = square - ratio(mean**2, h.sum()) - ratio(trend**2, h @ place**2)
-        return ratio(total**2, dispersion * beyond_a_line * (beyond_a_line > 1e-6 * square + 1e-9 * h.sum()))
-
-    h0, h1, h2 = above(h), above(h * place), above(h * place**2)
-    jumps = chi_square(above(g), h0, h0, h1)
-    hinge_total, hinge_square = above(g * place) - place * above(g), h2 - 2 * place * h1 + place**2 * h0
-    bends = chi_square(hinge_total, hinge_square, h1 - place * h0, h2 - place * h1)
-    best = float(max(jumps.max(), bends.max()))
-    return _Places(int(jumps.argmax()), int(bends.argmax()), best)
+    places: Places
 
 
 def promising_indexes(values: TermValues, candidates: list[Combination], residuals: Residuals) -> list[Combination]:
     """Return the few candidates along which the residuals bend or jump most."""
-    chi_squares = np.array([_best_places(_cells(values.total(index)), residuals).chi_square for index in candidates])
+    chi_squares = np.array([residuals.places(cells_of(values.total(index))).chi_square for index in candidates])
     best = np.argsort(-chi_squares, kind="stable")[:_INDEX_SHORTLIST]
     return [candidates[k] for k in best if chi_squares[k] > _PROMISING_INDEX]
 
@@ -139,7 +106,7 @@ class ShapeSearch:
 
     def add(self, factor: Factor) -> None:
         self._curved[factor.column] = factor
-        self._cells[factor.column] = _cells(self.values.factor(factor))
+        self._cells[factor.column] = cells_of(self.values.factor(factor))
 
     def _exact_jump(self, scan: _Scan, residuals: Residuals) -> float | None:
         """Return the cut, among the rows next to the best cell's edge, that best divides the residuals."""
@@ -185,7 +152,7 @@ class ShapeSearch:
             weight = self.values.term(parent)
             within = replace(residuals, gradient=residuals.gradient * weight, curvature=residuals.curvature * weight**2)
             for j in dict.fromkeys(columns):
-                scans.append(_Scan(parent, self._curved[j], _best_places(self._cells[j], within)))
+                scans.append(_Scan(parent, self._curved[j], within.places(self._cells[j])))
 
         proposals: list[Term] = []
         for scan in sorted(scans, key=lambda scan: -scan.places.chi_square):
