@@ -44,6 +44,8 @@ class Objective:
         t, w = read(second)
         if type(t) is type(first) is np.ndarray and t.dtype.char == "f" and first.ndim == 1 and len(t):
             derivatives = self.rule._derivatives(t, first, w)
+            if first.item(0) != first.item(-1):  # The cheapest sign that this is no first round.
+                return derivatives
         else:
             check_has_labels(t, first)
             derivatives = self.rule.derivatives(t, first, w)

@@ -27,8 +27,8 @@ def read_by_getters(dataset: Any) -> tuple[Any, Any]:
 
 
 def _read_lightgbm(dataset: Any) -> tuple[Any, Any]:
-    if dataset.weight is None and _unweighted.get(dataset) == dataset.version:
-        return dataset.get_label(), None
+    if dataset.weight is None and dataset.label is not None and _unweighted.get(dataset) == dataset.version:
+        return dataset.label, None
     labels, weights = read_by_getters(dataset)
     if weights is None:
         _unweighted[dataset] = dataset.version

@@ -18,7 +18,7 @@ from ..inputs.validation import (
     check_weights,
     reject,
 )
-from .buffers import lease
+from .buffers import lease_pair
 
 BELOW_ONE = 1.0 - 2.0**-53
 _KERNEL_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
@@ -112,8 +112,7 @@ class Rule(ABC):
         size = len(z)
         if len(t) != size or (w is not None and len(w) != size):
             check_aligned({"treatment label": t, "margin": z, "sample_weight": w})
-        memory = lease(2 * size)
-        gradient, hessian = memory[:size], memory[size:]
+        gradient, hessian = lease_pair(size)
         if self._fill_derivatives(z, t, w, gradient, hessian):
             check_finite(z, "margin")
             check_labels(t, "treatment label")

@@ -28,6 +28,9 @@ MSE_START = (2.191426, -6.02083, 5.899062, -2.830573, 0.7709832, 0.04159147, 0.1
 # A tabulated inverse link has 2**TABLE_BITS cubic pieces for each doubling of 1 + |z|/scale.
 TABLE_BITS = 9
 
+# So many rounded margins stay in the first-level cache.
+_PIECE = 1024
+
 
 @inline
 def _mse_root(a: Any, real: Any, steps: int) -> tuple[Any, Any]:
@@ -137,6 +140,26 @@ def _fill_derivatives(tail: Any, table: Any, z: Any, t: Any, w: Any, gradient: A
 
 
 @inline
+def _fill_in_float32(tail: Any, z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
+    """Round the margins first, piece by piece. A loop that reads LightGBM's float64 gets vectors of half the width.
+
+    A margin beyond float32 is flagged as invalid, though its derivatives are right.
+    """
+    bad, scratch = False, np.empty(_PIECE, f32)
+    for start in range(0, z.size, _PIECE):
+        rows = slice(start, start + _PIECE)
+        given = z[rows]
+        rounded = scratch[: given.size]
+        for i in range(given.size):
+            rounded[i] = given[i]
+        if w is None:
+            bad |= _fill_derivatives(tail, None, rounded, t[rows], None, gradient[rows], hessian[rows])
+        else:
+            bad |= _fill_derivatives(tail, None, rounded, t[rows], w[rows], gradient[rows], hessian[rows])
+    return bad
+
+
+@inline
 def _fill_tails(tail: Any, table: Any, z: Any, q: Any, hessian: Any) -> None:
     for i in range(z.size):
         q[i], hessian[i] = tail(z[i], table)
@@ -179,17 +202,17 @@ def _fill_losses(tail: Any, own_loss: Any, cap: float, z: Any, t: Any, scale: fl
 
 @kernel
 def mse_derivatives(z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
-    return _fill_derivatives(_mse32, None, z, t, w, gradient, hessian)
+    return _fill_in_float32(_mse32, z, t, w, gradient, hessian)
 
 
 @kernel
 def bias_derivatives(z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
-    return _fill_derivatives(_bias32, None, z, t, w, gradient, hessian)
+    return _fill_in_float32(_bias32, z, t, w, gradient, hessian)
 
 
 @kernel
 def log_derivatives(z: Any, t: Any, w: Any, gradient: Any, hessian: Any) -> bool:
-    return _fill_derivatives(_log32, None, z, t, w, gradient, hessian)
+    return _fill_in_float32(_log32, z, t, w, gradient, hessian)
 
 
 @kernel

@@ -4,13 +4,16 @@ import platform
 import re
 import shutil
 import sys
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import pytest
 
 import gbm_tailored as gt
-from gbm_tailored.rules import buffers, kernels
+from gbm_tailored.rules import kernels
+from gbm_tailored.support import compiled
 
 from ..helpers import ROOT, run_python
 
@@ -21,7 +24,7 @@ from ..helpers import ROOT, run_python
 def test_kernel_is_vectorised_and_releases_the_gil(name, dtype, weighted):
     cached = getattr(kernels, f"{name}_derivatives")
     assert cached.targetoptions["nogil"]
-    fresh, ones = numba.njit(**kernels._OPTIONS)(cached.py_func), np.ones(4, np.float32)
+    fresh, ones = numba.njit(**compiled._OPTIONS)(cached.py_func), np.ones(4, np.float32)
     fresh(ones.astype(dtype), ones, ones if weighted else None, ones.copy(), ones.copy())
     assert re.search(r"\bv?divps\b", fresh.inspect_asm(fresh.signatures[0]))
 
@@ -59,15 +62,23 @@ except ImportError as error:
     assert 'pip install ".[torch]"' in third
 
 
-def test_output_memory_is_reused_only_after_its_last_view_is_gone(monkeypatch):
-    monkeypatch.setattr(buffers, "REUSE_FROM", 1)
+def test_output_memory_is_reused_only_after_its_last_view_is_gone():
     rule, z = gt.get_rule(), np.zeros(50)
     kept = rule.derivatives(np.ones(50), z)[0][:5]
-    address = kept.ctypes.data
     other = rule.derivatives(np.zeros(50), z)[0]
     assert (kept == -0.5).all() and (other == 0.5).all()
-    del kept
-    assert rule.derivatives(np.zeros(50), z)[0].ctypes.data == address
+    store = weakref.ref(other.base)
+    del other
+    assert rule.derivatives(np.zeros(50), z)[0].base is store()
+
+
+def test_threads_never_share_their_output():
+    def keeps_its_gradient(label):
+        t, z, rule = np.full(3000, label % 2), np.zeros(3000), gt.get_rule()
+        return all((rule.derivatives(t, z)[0] == 0.5 - t).all() for _ in range(1000))
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(keeps_its_gradient, range(4)))
 
 
 def test_every_public_name_loads():
