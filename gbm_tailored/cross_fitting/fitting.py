@@ -85,8 +85,8 @@ class CrossFitter:
 
         return self.predict(study, self._each_fold(fit, model), ())
 
-    def response_weights(self, study: Blocks[Study], model: Any) -> Blocks[np.ndarray]:
-        """Return 1 over each row's chance of having an outcome, given covariates and treatment; 0 if it has none."""
+    def response_chances(self, study: Blocks[Study], model: Any) -> Blocks[np.ndarray]:
+        """Return each row's chance of having an outcome, given its covariates and its treatment."""
         schema = replace(self.backend.schema, width=self.backend.schema.width + 1, names=None)
 
         def response(rows: Study) -> Design:
@@ -101,10 +101,8 @@ class CrossFitter:
         missing = responses.combine(self.folds, missing_by_fold).sum(lambda counts: counts)
         if missing.sum() - missing.max() < _LEAST_MISSING:
             rates = study.sum(lambda rows: rows.with_outcome().arm_totals()) / study.sum(Study.arm_totals)
-            chances = study.map(lambda rows: rates[rows.t])
-        else:
-            chances = replace(self, tick=_no_tick)._classify(responses, model, schema).predictions
-        return responses.combine(chances, lambda rows, chance: rows.t / chance)
+            return study.map(lambda rows: rates[rows.t])
+        return replace(self, tick=_no_tick)._classify(responses, model, schema).predictions
 
     def outcomes(self, study: Blocks[Study], model: Any, scores_are_known: bool = False) -> OutOfFold:
         """Predict the outcomes without and with treatment, by `model` or, for None, by the default one."""

@@ -67,6 +67,15 @@ def poor_overlap(
     return [OverlapWarning(f"{message}Consider {advice}.")]
 
 
+def outcomes_never_seen(share: float, arm: int) -> list[Warning]:
+    message = (
+        f"Poor overlap: {share:.0%} of the {ARM_NAMES[arm]} arm's weight lies on rows of a kind that hardly ever has "
+        "an outcome. No weights can stand in for them, so the estimate rests on extrapolation. Narrow the population "
+        "to the rows whose outcome could be measured."
+    )
+    return [OverlapWarning(message)] if share > POOR_OVERLAP_SHARE else []
+
+
 def failed_recalibration(failed: bool) -> list[Warning]:
     message = "Poor overlap: no weights balance the predicted outcomes, so the scores were not recalibrated."
     return [OverlapWarning(message)] if failed else []

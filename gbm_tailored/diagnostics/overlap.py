@@ -130,6 +130,14 @@ def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
     return Limits(float(low), float(high))
 
 
+def unobserved_share(sample: Blocks[Scored]) -> float:
+    """Return the share of weight on rows that hardly ever have an outcome. `t` says who has one, by chance `p`."""
+    stretches = sample.sum(ScoreHistogram.of).stretches()
+    sizes = stretches.sizes
+    _, few_observed = stretches.rates_below(SCARCE * sizes.sum(axis=1) / sizes.sum(), _ADDED_ROWS)
+    return float(sizes[:, few_observed].sum() / sizes.sum())
+
+
 def scarce_share(
     sample: Blocks[Scored], estimand: str, below: float = SCARCE, added_rows: float = _ADDED_ROWS
 ) -> float:

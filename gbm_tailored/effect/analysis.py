@@ -12,6 +12,7 @@ from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.folds import Folds, training_rows
 from ..diagnostics.balance import Moments
 from ..diagnostics.copies import check_no_copies
+from ..diagnostics.repeated_rows import repeated_rows
 from ..diagnostics.suspects import suspect_columns
 from ..diagnostics.tables import tabulate
 from ..estimators.intervals import METHODS, pool
@@ -81,7 +82,8 @@ def run_analysis(
     shown = average([split.final for split in splits])
     moments = Moments.of(shown, estimand, schema.expanded_labels())
     diagnostics = tabulate(shown, estimand, moments, float(np.mean([split.scarce_share() for split in splits])))
-    found = [*suspect_columns(study, schema), *review(fitting, splits, estimates["aipw"], diagnostics, moments)]
+    found = suspect_columns(study, schema) + repeated_rows(study)
+    found += review(fitting, splits, estimates["aipw"], diagnostics, moments)
     give(found)
 
     first, beyond = fitting.fitters[0], max(split.rows_beyond_bound for split in splits)

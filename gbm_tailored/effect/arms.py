@@ -19,6 +19,7 @@ from ..cross_fitting.memory import MemoryBackend
 from ..diagnostics import checks
 from ..diagnostics.balance import Moments
 from ..diagnostics.copies import check_no_copies
+from ..diagnostics.repeated_rows import repeated_rows
 from ..diagnostics.suspects import suspect_columns
 from ..estimators.formulas import arm_mean
 from ..estimators.influence import Linearised, as_estimate, spread_of
@@ -38,7 +39,7 @@ from .analysis import check_outcomes_remain
 from .comparison import ArmComparison
 from .fitting_record import Fitting
 from .options import Options, check_options
-from .review import outcome_given_away, remaining_bias
+from .review import outcome_given_away, outcomes_never_seen, remaining_bias
 from .split import Split, analyse_split, cross_fit_study
 
 #: Each arm costs a whole analysis, and more values than this are probably a dose.
@@ -98,6 +99,7 @@ def _review(label: Any, mean: _ArmMean, estimate: Estimate) -> list[Warning]:
         *checks.poor_overlap(scarce, scarce, "atc", list, advice="merging arms, or a narrower population"),
         *checks.poor_balance(Moments.of(split.final, "atc", labels), checks.rows_per_unit(split.final)),
         *checks.miscalibrated(split.final, "atc"),
+        *outcomes_never_seen(mean.fitting, split, "ate", arms=(1,)),
         *checks.few_events(split.events, arms=(1,)),
         *checks.few_clusters(estimate),
         *remaining_bias(mean.fitting, split, estimate, partial(arm_mean, arm=1)),
@@ -212,6 +214,7 @@ def compare_arms(
     means = {label: pool([fit[k].estimate() for fit in fits]) for k, label in enumerate(labels)}
     effects = {label: pool([fit[k].against(fit[base]) for fit in fits]) for k, label in enumerate(labels) if k != base}
     found = spelling_variants(labels, names["treatment"]) + suspect_columns(against_reference, data.schema)
+    found += repeated_rows(against_reference)
     leaks = [outcome_given_away(fits[0][labels.index(label)].fitting, effect) for label, effect in effects.items()]
     found += next(filter(None, leaks), [])
     for label, mean in zip(labels, fits[0], strict=True):

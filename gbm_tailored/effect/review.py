@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..diagnostics import checks
 from ..diagnostics.balance import Moments
 from ..diagnostics.fit_quality import OutcomeFit
-from ..diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share
+from ..diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share, unobserved_share
 from ..diagnostics.tables import Diagnostics
 from ..estimators.formulas import aipw_effect
 from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate
 from ..study.blocks import Blocks
-from ..study.records import FittedStudy
+from ..study.records import FittedStudy, Scored
 from .fitting_record import Fitting
 from .split import Split
 
@@ -51,6 +52,22 @@ def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
     )
 
 
+def outcomes_never_seen(fitting: Fitting, split: Split, estimand: str, arms: Sequence[int] = (0, 1)) -> list[Warning]:
+    chances, found = fitting.fits[0].response_chances, list[Warning]()
+    if chances is None:
+        return found
+
+    def responses(rows: FittedStudy, chance: np.ndarray, arm: int) -> Scored:
+        assert rows.observed is not None
+        weights = replace(rows, response_weight=None).arm_weights(estimand)[arm]
+        return Scored(t=rows.observed.astype(np.int64), w=weights, p=chance)
+
+    for arm in arms:
+        share = unobserved_share(split.final.combine(chances, partial(responses, arm=arm)))
+        found += checks.outcomes_never_seen(share, arm)
+    return found
+
+
 def review(
     fitting: Fitting, splits: Sequence[Split], aipw: Estimate, diagnostics: Diagnostics, moments: Moments
 ) -> list[Warning]:
@@ -64,6 +81,7 @@ def review(
     return [
         *outcome_given_away(fitting, aipw),
         *checks.poor_overlap(scarce, before_trimming, estimand, lambda: fitting.mainstays(score_models)),
+        *outcomes_never_seen(fitting, first, estimand),
         *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
         *checks.heavy_rows(diagnostics),
         *checks.poor_balance(moments, checks.rows_per_unit(first.final) if aipw.clusters else 1.0),

@@ -33,6 +33,8 @@ class CrossFit:
     outcome_models: Sequence[FoldModel]
     #: The default outcome model's predictions before its trees, shape (2, n).
     smooth_outcomes: Blocks[np.ndarray] | None
+    #: Where outcomes are missing, each row's chance of having one.
+    response_chances: Blocks[np.ndarray] | None
 
 
 def cross_fit_study(
@@ -57,10 +59,11 @@ def cross_fit_study(
         score_models, known = scores.models, scores.predictions.map(checked)
     outcomes = fitter.outcomes(outcome_rows or study, options.outcome_model, scores_are_known=not score_models)
     fitted = study.combine(known.combine(outcomes.predictions, lambda p, mu: (p, mu)), with_predictions)
+    chances = None
     if options.response_model is not None:
-        weights = fitter.response_weights(study, options.response_model)
-        fitted = fitted.combine(weights, lambda rows, weight: replace(rows, response_weight=weight))
-    return CrossFit(fitted, score_models, outcomes.models, outcomes.smooth)
+        chances = fitter.response_chances(study, options.response_model)
+        fitted = fitted.combine(chances, lambda rows, chance: replace(rows, response_weight=rows.observed / chance))
+    return CrossFit(fitted, score_models, outcomes.models, outcomes.smooth, chances)
 
 
 @dataclass(frozen=True)

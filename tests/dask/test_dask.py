@@ -190,10 +190,11 @@ def test_awkward_partitions_and_equal_formulas(client, estimand, model):
     assert_array_equal(result.diagnostics.largest_weights["row"], expected.largest_weights["row"])
 
 
-def test_folds_repeat_and_known_scores_binary_outcomes_and_warnings_work(client):
+def test_folds_repeat_and_known_scores_binary_outcomes_and_warnings_work(client, monkeypatch):
+    monkeypatch.setattr("gbm_tailored.dask.blocks._FAN_IN", 2)  # So few partitions are then added in stages.
     d = confounded(2000, strength=5)
     local = pd.DataFrame(d.X).assign(treated=np.where(d.t, "a", "b"), outcome=d.y > 2, p=d.p.clip(1e-9, 1 - 1e-9))
-    frame, options = dd.from_pandas(local, npartitions=20), {"propensity": "p", "treated": "a", "clip": 0.01}
+    frame, options = dd.from_pandas(local, npartitions=5), {"propensity": "p", "treated": "a", "clip": 0.01}
     with pytest.warns(gt.OverlapWarning):
         first, again, other = (effect(client, frame, None, random_state=seed, **options) for seed in (0, 0, 1))
     rows = per_row(client, first)

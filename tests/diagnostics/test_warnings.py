@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -166,6 +168,30 @@ def test_a_large_sample_has_little_bias_and_no_warning(name):
     draw = all_designs(None)[name].draw(0, 60_000)
     result = gt.estimate_effect(draw.X, draw.t, draw.y, folds=2)
     assert abs(bias_in_standard_errors(result, draw.score, draw.mu0, draw.mu0 + 1)) < 0.4 and not result.warnings
+
+
+@pytest.mark.parametrize(("arms", "named"), [((0, 1), ["control", "treated"]), ((1,), ["treated"]), ((), [])])
+def test_rows_that_never_have_an_outcome(arms, named):
+    frame = study()
+    lost = (frame.c > 0.7) & frame.t.isin(arms) | (np.random.default_rng(1).random(3000) < expit(frame.b - 1))
+    found = " ".join(effect(frame.assign(y=frame.y.mask(lost)), missing_outcome="weight").warnings)
+    assert re.findall(r"of the (\w+) arm's weight lies on rows of a kind", found) == named
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_repeated_rows(binary):
+    frame = study(1000).assign(city=np.resize(["Lyon", "Oslo"], 1000), b=lambda f: f.b.mask(f.b > 1))
+    frame = frame.assign(y=frame.y > 1) if binary else frame
+    joined = pd.concat([frame, frame[:400]])
+    with pytest.warns(gt.DataWarning, match="400 of 1,400 rows equal another.*groups="):
+        effect(joined)
+    assert not any("Repeated" in text for text in effect(joined, groups=joined.index.to_numpy()).warnings)
+
+
+@pytest.mark.parametrize("digits", [0, 1])
+def test_coarse_rows_that_repeat_by_chance_are_no_copies(digits):
+    frame = study(intercept=-2).round(digits)
+    assert not effect(frame.assign(y=frame.y > 2)).warnings
 
 
 def test_labels_that_differ_in_case_or_spacing():
