@@ -45,7 +45,7 @@ class LightGBMObjective(Objective):
     # Smoothing shrinks a leaf towards its parent instead of towards 0.
     _tuned: ClassVar[dict[str, Tuning]] = {
         "mse": Tuning(0.45, l2_rows=15, least_leaf_rows=1, smoothing_rows=650),
-        "log": Tuning(0.2, l2_rows=15, least_leaf_rows=1, smoothing_rows=600),
+        "log": Tuning(0.8, l2_rows=65, least_leaf_rows=1, smoothing_rows=1800, rate_decay=0.45),
     }
 
     def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:

@@ -16,6 +16,8 @@ from ..rules import Rule
 ROUNDS = 150
 #: The tuned figures hold for so many effective rows.
 _TUNED_AT_ROWS = 2400
+#: The learning rate stops falling at so many times those rows.
+_LARGEST_DECAY_SIZE = 50
 #: After a regression start, a split needs this chi-square in a table of 24,000 cells.
 _START_CHI_SQUARE = 4
 #: Below so many effective rows the penalties shrink, or they would leave no split at all.
@@ -38,6 +40,8 @@ class Tuning:
     l1: float = 0.0
     min_chi_square: float = 0.0
     smoothing_rows: float = 0.0
+    #: The learning rate falls with this power of the rows. The deeper trees of a large sample would fit its noise.
+    rate_decay: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,8 @@ def make_recipe(rule: Rule, arms: Arms, tuning: Tuning) -> Recipe:
     # The way to a rare arm's scores is longer, by the start's distance in units of the margin of 0.1 or 0.9.
     distance = 1 + start / float(rule.link(0.9 if start > 0 else 0.1))
     small_sample = min(1.0, rows / _SMALL_SAMPLE)
-    learning_rate = tuning.learning_rate * _slowdown(arms)
+    large_sample = float(np.clip(rows / _TUNED_AT_ROWS, 1, _LARGEST_DECAY_SIZE)) ** -tuning.rate_decay
+    learning_rate = tuning.learning_rate * large_sample * _slowdown(arms)
     return Recipe(
         start=start,
         depth=2 + int(np.searchsorted(_DEEPER_FROM_ROWS, rows)),

@@ -67,7 +67,7 @@ class XGBoostObjective(Objective):
     # Under these penalties the trees come to rest, and further rounds add no noise.
     _tuned: ClassVar[dict[str, Tuning]] = {
         "mse": Tuning(0.5, l2_rows=60, least_leaf_rows=0.3, l1=3, min_chi_square=0.6),
-        "log": Tuning(0.5, l2_rows=120, least_leaf_rows=0.3, l1=3.3, min_chi_square=0.6),
+        "log": Tuning(1.0, l2_rows=1000, least_leaf_rows=0.3, l1=2.6, min_chi_square=0.15, rate_decay=0.45),
     }
 
     def _params(self, recipe: Recipe) -> dict[str, Any]:

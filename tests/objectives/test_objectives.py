@@ -50,6 +50,13 @@ def test_params_learn_the_true_score(kind, rule, intercept):
 
 
 @both
+def test_log_rule_does_not_fit_the_noise_of_a_large_sample(kind):
+    d, new, objective = confounded(60_000), confounded(20_000, 1), kind("log")
+    p = objective.predict(train(objective, d, objective.rounds(d.t)), new.X)
+    assert gt.get_rule("log").divergence(new.p, p).mean() < 0.005
+
+
+@both
 def test_bare_use_reaches_each_group_rate(kind, data):
     data.X, objective = (data.X[:, :1] > 0).astype(float), kind()
     p = objective.predict(train(objective, data, 150, data.w, params={}), [[0.0], [1.0]])
