@@ -26,14 +26,14 @@ if TYPE_CHECKING:
     from .effect.arms import compare_arms
     from .effect.arrays import aipw, hajek, ipw
     from .effect.local import estimate_effect
-    from .effect.result import EffectResult
     from .effect.scores import balance_scores, cross_fit_propensity
     from .estimators.intervals import Estimate
-    from .models.base import rule_scorer
-    from .models.lgbm import TailoredLGBMClassifier
-    from .models.linear import TailoredLogisticRegression
-    from .models.mlp import TailoredMLPClassifier
-    from .models.xgb import TailoredXGBClassifier
+    from .models.classifiers.base import rule_scorer
+    from .models.classifiers.lgbm import TailoredLGBMClassifier
+    from .models.classifiers.linear import TailoredLogisticRegression
+    from .models.classifiers.mlp import TailoredMLPClassifier
+    from .models.classifiers.xgb import TailoredXGBClassifier
+    from .results.result import EffectResult
 
 __version__ = "0.1.0"
 
@@ -80,12 +80,12 @@ _HOMES = {
     **dict.fromkeys(("aipw", "hajek", "ipw"), "effect.arrays"),
     "Estimate": "estimators.intervals",
     "compare_arms": "effect.arms",
-    "rule_scorer": "models.base",
-    "TailoredLGBMClassifier": "models.lgbm",
-    "TailoredXGBClassifier": "models.xgb",
-    "TailoredLogisticRegression": "models.linear",
-    "TailoredMLPClassifier": "models.mlp",
-    "EffectResult": "effect.result",
+    "rule_scorer": "models.classifiers.base",
+    "TailoredLGBMClassifier": "models.classifiers.lgbm",
+    "TailoredXGBClassifier": "models.classifiers.xgb",
+    "TailoredLogisticRegression": "models.classifiers.linear",
+    "TailoredMLPClassifier": "models.classifiers.mlp",
+    "EffectResult": "results.result",
 }
 
 

@@ -38,8 +38,9 @@ MOVED: dict[str, dict[str, str]] = {
         "estimators.formulas": "estimate",
         "estimators.intervals": "METHODS Estimate estimate_table pool",
     },
-    "models.canonical": {"models.merged_rows": "canonical_rows"},
+    "models.canonical": {"models.classifiers.merged_rows": "canonical_rows"},
     "models.outcome": {
+        "models.outcome.model": "MAX_ROUNDS OutcomeModel OutcomeStart OutcomeUnits predict_outcomes with_treatment",
         "_retired.cross_fitting": "cross_fit_default_outcomes",
         "_retired.ridge_part": "PATIENCE TREE_PARAMS learning_rate",
     },
@@ -52,16 +53,26 @@ MOVED: dict[str, dict[str, str]] = {
     "recalibration": {
         "estimators.recalibration": "MAX_EXCESS_WEIGHT MAX_SLOPE MAX_TILT CannotBalanceError recalibrate"
     },
-    "result": {"effect.result": "EffectResult"},
+    "result": {"results.result": "EffectResult"},
     "table": {"support.table": "Table format_cell"},
 }
+
+_FOLDERS = {
+    ("effect", "analysis"): "fitting_record options review split",
+    ("effect", "results"): "comparison follow_ups result sensitivity subgroups",
+    ("models", "models.classifiers"): "base boosted lgbm linear merged_rows mlp storage xgb",
+    ("models", "models.outcome"): "local_slopes",
+}
+#: Old module -> new module, for those that moved whole. Both paths give the very same module.
+RENAMED = {f"{old}.{name}": f"{new}.{name}" for (old, new), names in _FOLDERS.items() for name in names.split()}
 
 
 def forward(module: str) -> Callable[[str], Any]:
     """Return a ``__getattr__`` that finds the names which have left `module`."""
+    path = module.removeprefix(f"{_PACKAGE}.")
     homes = {
         entry.partition("=")[0]: (home, entry.rpartition("=")[2])
-        for home, names in MOVED.get(module.removeprefix(f"{_PACKAGE}."), {}).items()
+        for home, names in MOVED.get(path, {}).items()
         for entry in names.split()
     }
 
@@ -69,6 +80,8 @@ def forward(module: str) -> Callable[[str], Any]:
         if name in homes:
             home, new_name = homes[name]
             return getattr(import_module(f"{_PACKAGE}.{home}"), new_name)
+        if f"{path}.{name}" in RENAMED:
+            return import_module(f"{module}.{name}")
         if name == "__all__":
             return [known for known in (*vars(sys.modules[module]), *homes) if not known.startswith("_")]
         if name in sys.modules[_PACKAGE].__all__:  # Old modules also held the public names that they imported.
@@ -79,11 +92,14 @@ def forward(module: str) -> Callable[[str], Any]:
 
 
 class OldPaths(MetaPathFinder, Loader):
-    """Supplies the modules of `MOVED` that have no file any more. It is asked after the ordinary finders."""
+    """Supplies the old modules that have no file any more. It is asked after the ordinary finders."""
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, rest = fullname.partition(".")
-        return ModuleSpec(fullname, self) if package == _PACKAGE and rest in MOVED else None
+        return ModuleSpec(fullname, self) if package == _PACKAGE and (rest in MOVED or rest in RENAMED) else None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = forward(module.__name__)
+        if new := RENAMED.get(module.__name__.removeprefix(f"{_PACKAGE}.")):
+            sys.modules[module.__name__] = import_module(f"{_PACKAGE}.{new}")
+        else:
+            vars(module)["__getattr__"] = forward(module.__name__)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri, expit, logit
 
 from ..inputs.covariates import Covariates, dense, row_blocks
-from ..models.lgbm import LIGHTGBM_BASICS
+from ..models.classifiers.lgbm import LIGHTGBM_BASICS
 from ..study.blocks import Blocks
 from ..study.column_sums import ColumnSums, column_sums, ratio
 from ..study.records import Study

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from ..inputs.covariates import Covariates, Schema
-from ..models.outcome import OutcomeModel, OutcomeStart, TreeSettings
+from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .folds import Folds

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..inputs.covariates import Covariates, Schema
-from ..models.outcome import LOSS_TOLERANCE, OutcomeStart, OutcomeUnits, TreeSettings, with_treatment
+from ..models.outcome.model import LOSS_TOLERANCE, OutcomeStart, OutcomeUnits, TreeSettings, with_treatment
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .backend import Backend, FoldModel

@@ -14,10 +14,10 @@ from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 from ..inputs.covariates import Covariates, Schema
-from ..models import outcome
-from ..models.boosted import BoostedClassifier, thread_count
-from ..models.lgbm import LIGHTGBM_BASICS, lightgbm_subset
-from ..models.outcome import OutcomeModel, OutcomeStart, TreeSettings
+from ..models.classifiers.boosted import BoostedClassifier, thread_count
+from ..models.classifiers.lgbm import LIGHTGBM_BASICS, lightgbm_subset
+from ..models.outcome import model as outcome
+from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 from .backend import T

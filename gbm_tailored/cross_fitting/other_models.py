@@ -13,7 +13,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 from ..inputs.columns import as_frame
 from ..inputs.covariates import Covariates
 from ..inputs.validation import check_vector
-from ..models.base import TailoredClassifier
+from ..models.classifiers.base import TailoredClassifier
 from ..objectives import LightGBMObjective, XGBoostObjective
 from ..study.records import Design, Study
 from .routing import fit_nested

@@ -17,10 +17,10 @@ from ..cross_fitting.folds import Folds, held_out_rows, training_rows
 from ..cross_fitting.other_models import ScoreModel, seeded_copy
 from ..inputs.arms import Arms
 from ..inputs.covariates import Schema
-from ..models import outcome
-from ..models.boosted import Margins, TreeJob
-from ..models.outcome import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
-from ..models.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
+from ..models.classifiers.boosted import Margins, TreeJob
+from ..models.classifiers.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
+from ..models.outcome import model as outcome
+from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
 from ..objectives import XGBoostObjective
 from ..rules import get_rule
 from ..study.blocks import Blocks

@@ -7,13 +7,13 @@ from typing import Any
 import dask.dataframe
 import distributed
 
+from ..analysis.options import check_options
 from ..effect.analysis import run_analysis
-from ..effect.options import check_options
-from ..effect.result import EffectResult
 from ..inputs.roles import Roles, choose_covariates, is_name
 from ..inputs.validation import check_count
-from ..models.boosted import BoostedClassifier
-from ..models.xgb import TailoredXGBClassifier
+from ..models.classifiers.boosted import BoostedClassifier
+from ..models.classifiers.xgb import TailoredXGBClassifier
+from ..results.result import EffectResult
 from .backend import DaskBackend
 from .cluster import Cluster, WorkerLostError
 from .frames import Layout, read_frame_on

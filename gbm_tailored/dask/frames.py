@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._moved import forward
-from ..effect.options import Options
+from ..analysis.options import Options
 from ..inputs.columns import Column, as_frame, check_text, id_error, read_frame
 from ..inputs.covariates import (
     Covariates,

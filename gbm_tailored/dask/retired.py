@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.options import Options
+from ..analysis.split import cross_fit_study
 from ..cross_fitting.fitting import CrossFitter
-from ..effect.options import Options
-from ..effect.split import cross_fit_study
 from ..inputs.covariates import Schema
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study

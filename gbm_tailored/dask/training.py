@@ -13,8 +13,8 @@ import xgboost.dask
 
 from .._moved import forward
 from ..inputs.covariates import Schema
-from ..models.outcome import TreeRows
-from ..models.xgb import feature_types, xgboost_margins
+from ..models.classifiers.xgb import feature_types, xgboost_margins
+from ..models.outcome.model import TreeRows
 
 __getattr__ = forward(__name__)
 

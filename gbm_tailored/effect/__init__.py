@@ -1,4 +1,4 @@
-"""The analysis, its options and its result, and the public functions for a table in memory."""
+"""The entry points for a table in memory."""
 
 from .._moved import forward
 

@@ -7,6 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..analysis.fitting_record import Fitting
+from ..analysis.options import Options
+from ..analysis.review import review
+from ..analysis.split import Split, analyse_split, average, cross_fit_study
 from ..cross_fitting.backend import Backend
 from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.folds import Folds, training_rows
@@ -19,17 +23,13 @@ from ..estimators.intervals import METHODS, pool
 from ..inputs.covariates import similar_labels
 from ..inputs.roles import Roles
 from ..inputs.validation import ARM_NAMES
+from ..results.follow_ups import FollowUps
+from ..results.result import EffectResult
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
 from ..support.alerts import give
 from ..support.extras import versions
 from ..support.progress import progress_bar
-from .fitting_record import Fitting
-from .follow_ups import FollowUps
-from .options import Options
-from .result import EffectResult
-from .review import review
-from .split import Split, analyse_split, average, cross_fit_study
 
 
 def check_outcomes_remain(study: Blocks[Study], fitters: Sequence[CrossFitter]) -> None:

@@ -13,6 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.fitting_record import Fitting
+from ..analysis.options import Options, check_options
+from ..analysis.review import outcome_given_away, outcomes_never_seen, remaining_bias
+from ..analysis.split import Split, analyse_split, cross_fit_study
 from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.folds import make_folds
 from ..cross_fitting.memory import MemoryBackend
@@ -30,17 +34,13 @@ from ..inputs.labels import spelling_variants
 from ..inputs.outcome import read_outcome
 from ..inputs.roles import describe, resolve
 from ..inputs.validation import check_aligned, check_groups, check_weights, distinct_values, listing
-from ..models.lgbm import TailoredLGBMClassifier
+from ..models.classifiers.lgbm import TailoredLGBMClassifier
+from ..results.comparison import ArmComparison
 from ..study.blocks import Blocks
 from ..study.records import Scored, Study
 from ..support.alerts import give
 from ..support.progress import progress_bar
 from .analysis import check_outcomes_remain
-from .comparison import ArmComparison
-from .fitting_record import Fitting
-from .options import Options, check_options
-from .review import outcome_given_away, outcomes_never_seen, remaining_bias
-from .split import Split, analyse_split, cross_fit_study
 
 #: Each arm costs a whole analysis, and more values than this are probably a dose.
 MAX_ARMS = 50

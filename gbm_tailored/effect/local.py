@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.options import check_options
 from ..cross_fitting.memory import MemoryBackend
 from ..inputs.covariates import learn
 from ..inputs.outcome import read_outcome
 from ..inputs.roles import Roles, describe, resolve
 from ..inputs.validation import check_aligned, check_groups, check_treatment, relative_weights
-from ..models.lgbm import TailoredLGBMClassifier
+from ..models.classifiers.lgbm import TailoredLGBMClassifier
+from ..results.result import EffectResult
 from ..study.blocks import Blocks
 from ..study.records import Study
 from .analysis import run_analysis
-from .options import check_options
-from .result import EffectResult
 
 
 def estimate_effect(

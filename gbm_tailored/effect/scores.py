@@ -17,8 +17,8 @@ from ..diagnostics.suspects import suspect_columns
 from ..estimators.balancing import balance_covariates
 from ..inputs.covariates import learn
 from ..inputs.validation import check_aligned, check_groups, check_scores, check_treatment, relative_weights
-from ..models.base import draw_seed
-from ..models.lgbm import TailoredLGBMClassifier
+from ..models.classifiers.base import draw_seed
+from ..models.classifiers.lgbm import TailoredLGBMClassifier
 from ..models.regression_start import treatment_terms
 from ..study.arrays import checked_sample
 from ..study.blocks import Blocks

@@ -1,1 +1,5 @@
-"""The scikit-learn classifiers, their file format, and the default outcome model. Nothing here knows of folds."""
+"""Models of the treatment and of the outcome. They know nothing of folds or estimators."""
+
+from .._moved import forward
+
+__getattr__ = forward(__name__)

@@ -114,7 +114,7 @@ def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.BiasWarning")
 def test_local_slopes_are_fitted_here_too(client, monkeypatch):
-    monkeypatch.setattr("gbm_tailored.models.outcome.MAX_ROUNDS", 45)  # Each round waits for both workers.
+    monkeypatch.setattr("gbm_tailored.models.outcome.model.MAX_ROUNDS", 45)  # Each round waits for both workers.
     result = effect(client, dd.from_pandas(steep_ratio(), npartitions=2))
     assert result.outcome_models[0].start.slopes is not None
     assert result.aipw.estimate == pytest.approx(10, abs=3 * result.aipw.std_error)

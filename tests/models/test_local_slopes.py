@@ -5,7 +5,7 @@ from scipy import sparse
 import gbm_tailored as gt
 from benchmarks.designs import all_designs
 from gbm_tailored.cross_fitting import fitting
-from gbm_tailored.models.local_slopes import fit_local_slopes
+from gbm_tailored.models.outcome.local_slopes import fit_local_slopes
 
 from ..helpers import bias_in_standard_errors, confounded, steep_ratio
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 import gbm_tailored as gt
-from gbm_tailored.models import storage
+from gbm_tailored.models.classifiers import storage
 
 from ..helpers import ROOT, run_python
 

@@ -6,8 +6,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from ..inputs.covariates import Schema
-from ..inputs.roles import covariate_position
+from ...inputs.covariates import Schema
+from ...inputs.roles import covariate_position
 from .booster_params import Vocabulary, warn_of_unknown
 
 VOCABULARY = Vocabulary(

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
+from ..analysis.fitting_record import Fitting
 from ..diagnostics import Diagnostics
 from ..estimators import formulas
 from ..estimators.intervals import Estimate, estimate_table
@@ -18,7 +19,6 @@ from ..inputs.validation import check_aligned
 from ..report import page, plots, summary
 from ..support.files import write_atomically
 from ..support.table import Table
-from .fitting_record import Fitting
 from .follow_ups import FollowUps
 from .sensitivity import Sensitivity, benchmark_row, scale_of
 from .subgroups import Subgroups, subgroup_effects

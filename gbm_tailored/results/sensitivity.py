@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from ..analysis.split import Split
 from ..estimators.formulas import aipw_effect
 from ..estimators.intervals import Estimate, pool
 from ..estimators.sensitivity import BiasScale, bias_scale, equal_shares, strength
 from ..inputs.validation import check_between
 from ..report import plots
 from ..support.table import Table, format_cell
-from .split import Split
 
 #: A confounder's share must stay below 1, at which the weights would be infinite.
 _LARGEST_SHARE = 0.9999

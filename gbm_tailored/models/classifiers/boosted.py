@@ -14,19 +14,19 @@ from scipy.optimize import brentq
 from scipy.special import expit
 from sklearn.utils.validation import check_is_fitted
 
-from ..inputs.arms import Arms
-from ..inputs.covariates import Covariates, Schema
-from ..inputs.validation import check_between, check_choice, check_count
-from ..objectives.settings import ROUNDS, after_regression, bin_count
-from ..rules import Rule
-from ..study.blocks import Blocks
-from ..study.records import Design
+from ...inputs.arms import Arms
+from ...inputs.covariates import Covariates, Schema
+from ...inputs.validation import check_between, check_choice, check_count
+from ...objectives.settings import ROUNDS, after_regression, bin_count
+from ...rules import Rule
+from ...study.blocks import Blocks
+from ...study.records import Design
+from ..regression_start import fit_regression_start
+from ..terms.model import TermModel
 from . import storage
 from .base import TailoredClassifier, draw_seed
 from .booster_params import Vocabulary, read_booster_params
 from .merged_rows import canonical_rows
-from .regression_start import fit_regression_start
-from .terms.model import TermModel
 
 _PENALTIES = (
     "path_smooth",

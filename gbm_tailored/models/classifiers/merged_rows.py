@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..inputs.covariates import Covariates
+from ...inputs.covariates import Covariates
 
 #: Above this many cells, sorting the rows is not worth its time.
 _MERGE_CELLS = 5000

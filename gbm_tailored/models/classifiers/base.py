@@ -12,8 +12,8 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..inputs.covariates import Covariates, Schema, encode, learn
-from ..inputs.validation import (
+from ...inputs.covariates import Covariates, Schema, encode, learn
+from ...inputs.validation import (
     check_aligned,
     check_arm_weights,
     check_finite,
@@ -21,9 +21,9 @@ from ..inputs.validation import (
     distinct_values,
     listing,
 )
-from ..rules import Rule, get_rule
-from ..study.records import Design
-from ..support.callers import callers
+from ...rules import Rule, get_rule
+from ...study.records import Design
+from ...support.callers import callers
 
 Self = TypeVar("Self", bound="TailoredClassifier")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._moved import forward
-from ..inputs.covariates import Covariates, Schema
-from ..objectives import LightGBMObjective
+from ..._moved import forward
+from ...inputs.covariates import Covariates, Schema
+from ...objectives import LightGBMObjective
 from . import lgbm_params
 from .boosted import BoostedClassifier, TreeJob, thread_count
 from .booster_params import Vocabulary

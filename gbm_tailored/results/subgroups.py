@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.split import Split
 from ..estimators.intervals import Estimate, pool
 from ..estimators.subgroups import equality_p_value, subgroup_covariance, subgroup_effect
 from ..inputs.covariates import Schema, dense, sorted_levels
@@ -18,7 +19,6 @@ from ..study.blocks import Blocks
 from ..study.records import FittedStudy
 from ..support.alerts import DataWarning, SmallSampleWarning, give
 from ..support.table import Table, format_cell
-from .split import Split
 
 #: Each subgroup takes a few passes over the rows.
 MAX_SUBGROUPS = 200

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..inputs.covariates import Covariates, dense, row_blocks
-from ..inputs.validation import check_between, check_count
-from ..rules import Rule
-from ..study.column_sums import impute, mean_and_scale
-from ..support.extras import require
+from ...inputs.covariates import Covariates, dense, row_blocks
+from ...inputs.validation import check_between, check_count
+from ...rules import Rule
+from ...study.column_sums import impute, mean_and_scale
+from ...support.extras import require
 from .base import TailoredClassifier, draw_seed
 from .merged_rows import canonical_rows
 
@@ -96,7 +96,7 @@ class TailoredMLPClassifier(TailoredClassifier):
 
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
         torch = require("torch", "torch")
-        from ..torch import tailored_loss
+        from ...torch import tailored_loss
 
         hidden, rng = self._check_settings(), np.random.default_rng(draw_seed(self.random_state))
         data, t, w = canonical_rows(data, t, w)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .lgbm import LIGHTGBM_BASICS
-from .terms.factors import BOUND, Basis
-from .terms.model import Term, TermValues
+from ..classifiers.lgbm import LIGHTGBM_BASICS
+from ..terms.factors import BOUND, Basis
+from ..terms.model import Term, TermValues
 
 #: The bins of all columns together, and the fewest rows in a bin. A ratio is steep in a narrow range of its divisor.
 _ALL_BINS, _ROWS_IN_A_BIN = 16_384, 5

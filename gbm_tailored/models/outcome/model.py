@@ -14,17 +14,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logit
 
-from .._moved import forward
-from ..inputs.covariates import Covariates, Schema, encode
-from ..objectives.settings import bin_count
-from ..study.blocks import Blocks
-from ..study.records import Study
+from ...inputs.covariates import Covariates, Schema, encode
+from ...objectives.settings import bin_count
+from ...study.blocks import Blocks
+from ...study.records import Study
+from ..terms.fitting import Regression, Taste, fit_terms
+from ..terms.model import TermModel
+from ..terms.sampling import fit_on_sample, level_counts
 from .local_slopes import LocalSlopes, fit_local_slopes
-from .terms.fitting import Regression, Taste, fit_terms
-from .terms.model import TermModel
-from .terms.sampling import fit_on_sample, level_counts
-
-__getattr__ = forward(__name__)
 
 MAX_ROUNDS = 300
 #: Boosting goes on to so many times the round of the best held-out loss, unless that loss rises by this factor.

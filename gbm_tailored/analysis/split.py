@@ -17,7 +17,7 @@ from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate
 from ..estimators.rare_events import EventCounts, count_events
 from ..estimators.recalibration import CannotBalanceError, recalibrate, tilt_along_smooth_part
-from ..models.boosted import BoostedClassifier
+from ..models.classifiers.boosted import BoostedClassifier
 from ..rules.base import BELOW_ONE
 from ..study.blocks import Blocks, side_by_side
 from ..study.records import FittedStudy, Study

@@ -12,10 +12,10 @@ from scipy.optimize import linprog, minimize
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold
 
-from ..inputs.covariates import Covariates, dense
-from ..inputs.validation import as_floats, check_arm_sizes, check_between, check_count
-from ..rules import Rule
-from ..study.column_sums import impute, mean_and_scale
+from ...inputs.covariates import Covariates, dense
+from ...inputs.validation import as_floats, check_arm_sizes, check_between, check_count
+from ...rules import Rule
+from ...study.column_sums import impute, mean_and_scale
 from .base import TailoredClassifier, draw_seed
 from .merged_rows import canonical_rows
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..cross_fitting.other_models import check_model
 from ..inputs.validation import ESTIMANDS, check_between, check_choice, check_count, check_scores_for
-from ..models.base import draw_seed
-from ..models.boosted import BoostedClassifier
+from ..models.classifiers.base import draw_seed
+from ..models.classifiers.boosted import BoostedClassifier
 
 
 def default_rule(estimand: str) -> str:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.covariates import Schema
-from ..rules import rule_from_json
-from ..support.files import write_atomically
-from .terms.model import TermModel
+from ...inputs.covariates import Schema
+from ...rules import rule_from_json
+from ...support.files import write_atomically
+from ..terms.model import TermModel
 
 FORMAT = "gbm_tailored.model"
 VERSION = 2

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.split import Split, average
 from ..diagnostics.fit_quality import fit_table
 from ..estimators import formulas
 from ..estimators.influence import Linearised, as_estimate
@@ -19,7 +20,6 @@ from ..inputs.validation import check_choice
 from ..study.blocks import Blocks, side_by_side
 from ..study.records import FittedStudy
 from ..support.table import Table
-from .split import Split, average
 
 
 def _pseudo_outcomes(split: Split) -> Blocks[np.ndarray]:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._moved import forward
-from ..inputs.covariates import Covariates, Schema
-from ..objectives import XGBoostObjective
-from ..rules import Rule
-from ..study.records import Design
-from ..support.alerts import DataWarning, give
+from ..._moved import forward
+from ...inputs.covariates import Covariates, Schema
+from ...objectives import XGBoostObjective
+from ...rules import Rule
+from ...study.records import Design
+from ...support.alerts import DataWarning, give
 from . import xgb_params
 from .boosted import BoostedClassifier, TreeJob, thread_count
 from .booster_params import Vocabulary

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..support.alerts import SettingWarning, give
+from ...support.alerts import SettingWarning, give
 
 _REFUSED = {
     **dict.fromkeys(("objective", "objective_type", "application", "app", "loss"), "use rule="),

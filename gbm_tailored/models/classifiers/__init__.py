@@ -1,0 +1,1 @@
+"""The public scikit-learn classifiers, and their file format."""

@@ -1,0 +1,1 @@
+"""What an analysis returns, and all that can be asked of it later."""
