@@ -118,7 +118,7 @@ def fit_doubleml(draw: Draw, folds: Folds, **settings: Any) -> Any:
     """DoubleML's IRM with LightGBM for every nuisance, and DoubleML's defaults otherwise."""
     settings |= {"verbose": -1, "random_state": 0}
     outcome = lightgbm.LGBMClassifier if np.isin(draw.y, (0, 1)).all() else lightgbm.LGBMRegressor
-    data = doubleml.DoubleMLData.from_arrays(draw.X, draw.y, draw.t)
+    data = doubleml.DoubleMLData.from_arrays(draw.X, draw.y, draw.t, force_all_x_finite="allow-nan")
     model = doubleml.DoubleMLIRM(
         data, outcome(**settings), lightgbm.LGBMClassifier(**settings), draw_sample_splitting=False
     )
