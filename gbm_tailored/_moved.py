@@ -25,7 +25,7 @@ MOVED: dict[str, dict[str, str]] = {
         "_retired.cross_fitting": "cross_fit_outcomes cross_fit_scores",
     },
     "dask.cluster": {"dask.blocks": "DistributedSample=DistributedBlocks"},
-    "dask.frames": {"dask.retired": "read_partitions"},
+    "dask.frames": {"dask.retired": "Layout read_partitions"},
     "dask.training": {"dask.retired": "Part cross_fit"},
     "diagnostics": {
         "diagnostics.overlap": "POOR_OVERLAP_SHARE SCARCE scarce_share",

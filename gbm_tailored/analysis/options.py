@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,7 @@ class Options:
     repeats: int = 1
     seed: int = 0
     progress: bool = False
+    n_jobs: int | None = None
 
     @property
     def bound(self) -> float | None:
@@ -43,6 +45,12 @@ class Options:
     def seeds(self) -> list[int]:
         """One seed for each repeat."""
         return [self.seed, *np.random.default_rng(self.seed).integers(2**31 - 1, size=self.repeats - 1).tolist()]
+
+    def fold_count(self) -> int:
+        """Return the number of folds, for a table of counts."""
+        if not isinstance(self.folds, numbers.Number):
+            raise ValueError('with weight_kind="count", folds must be a number, since the folds split each count')
+        return check_count(self.folds, "folds", minimum=2)
 
     @property
     def score_source(self) -> str:
@@ -115,4 +123,5 @@ def check_options(
         repeats=int(repeats),
         seed=draw_seed(random_state),
         progress=progress,
+        n_jobs=n_jobs,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,19 +13,15 @@ from ..diagnostics.balance import Moments
 from ..diagnostics.fit_quality import OutcomeFit
 from ..diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share, unobserved_share
 from ..diagnostics.tables import Diagnostics
-from ..estimators.formulas import aipw_effect
-from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate
-from ..study.blocks import Blocks
+from ..estimators.means import ArmMean, contrast
 from ..study.records import FittedStudy, Scored
 from .fitting_record import Fitting
 from .split import Split
 
 
-def remaining_bias(
-    fitting: Fitting, split: Split, aipw: Estimate, formula: Callable[[Blocks[FittedStudy], str], Linearised]
-) -> list[Warning]:
-    """Compare `aipw`, which `formula` gave, with what it was before the default outcome model's trees."""
+def remaining_bias(fitting: Fitting, split: Split, aipw: Estimate, slopes: dict[int, float]) -> list[Warning]:
+    """Compare `aipw`, which has these `slopes` in the arms' means, with its value before the outcome model's trees."""
     smooth = fitting.fits[0].smooth_outcomes
     if smooth is None or fitting.known is not None:  # With the right scores, no error of the outcome model is a bias.
         return []
@@ -35,7 +31,8 @@ def remaining_bias(
         return replace(rows, y=np.zeros(len(rows.y)), mu0=rows.mu0 - before[0], mu1=rows.mu1 - before[1])
 
     changes = split.final.combine(smooth, increments)
-    move = as_estimate(formula(changes, aipw.estimand), changes, "aipw", aipw.estimand)
+    means = [ArmMean.of(changes, aipw.estimand, arm) for arm in slopes]
+    move = contrast(means, list(slopes.values()), "aipw", aipw.estimand)
     return checks.remaining_bias(move, aipw.std_error)
 
 
@@ -88,5 +85,5 @@ def review(
         *checks.miscalibrated(first.raw if options.clip and not first.recalibrated else first.final, estimand),
         *checks.few_events(first.events),
         *checks.few_clusters(aipw),
-        *remaining_bias(fitting, first, aipw, aipw_effect),
+        *remaining_bias(fitting, first, aipw, {0: -1.0, 1: 1.0}),
     ]

@@ -15,6 +15,7 @@ from ..estimators import formulas
 from ..estimators.bounds import Limits, clip_scores, trim_rows
 from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate
+from ..estimators.means import ArmMean
 from ..estimators.rare_events import EventCounts, count_events
 from ..estimators.recalibration import CannotBalanceError, recalibrate, tilt_along_smooth_part
 from ..models.classifiers.boosted import BoostedClassifier
@@ -84,6 +85,11 @@ class Split:
 
     def estimate(self, formula: Callable[[Any, str], Linearised], method: str) -> Estimate:
         return self.finish(formula(self.final, self.estimand), method)
+
+    def mean(self, arm: int, estimand: str | None = None) -> ArmMean:
+        """Return an arm's mean outcome in the population of the analysis, or of another `estimand`."""
+        added = 0.0 if self.events is None else float(self.events.added_variance()[arm])
+        return replace(ArmMean.of(self.final, estimand or self.estimand, arm), added_variance=added)
 
     def main_estimates(self) -> dict[str, Estimate]:
         found = {"aipw": self.estimate(formulas.aipw_effect, "aipw")}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, Stratified
 
 from ..inputs.validation import ARM_NAMES, check_arm_sizes, check_count
 from ..study.blocks import Blocks
-from ..study.records import Design, Record
+from ..study.records import Assignment, Design, Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,31 @@ def check_training_arms(weights: Iterable[float], fold: int) -> None:
     for name, weight in zip(ARM_NAMES, weights, strict=True):
         if weight == 0:
             raise ValueError(f"too few rows in the {name} arm for these folds: fold {fold} trains on none")
+
+
+def check_dealt(study: Blocks[Assignment], folds: Blocks[Folds], count: int) -> Blocks[Folds]:
+    """Return the `folds`, after requiring that each trains on the first two arms."""
+
+    def weights(rows: Assignment, dealt: Folds) -> np.ndarray:
+        return np.bincount(2 * dealt.held_out_in + (rows.t > 0), rows.w, 2 * count).astype(float)
+
+    by_fold = study.combine(folds, weights).sum(lambda totals: totals).reshape(count, 2)
+    for fold in range(count):
+        check_training_arms(np.delete(by_fold, fold, axis=0).sum(axis=0), fold)
+    return folds
+
+
+def deal_within(study: Blocks[Assignment], strata: Callable[[Any], Any], count: int, seed: int) -> Blocks[Folds]:
+    """Deal the rows of each arm of each stratum in turn, so that every fold gets its share of them."""
+
+    def deal(rows: Assignment, _: None) -> Folds:
+        rng = np.random.default_rng([seed, rows.offset])
+        labels, stratum = np.unique(strata(rows), return_inverse=True)
+        order = np.lexsort([rng.random(len(rows.t)), rows.t, rng.permutation(len(labels))[stratum]])
+        return Folds(count, (np.argsort(order) + rng.integers(count)) % count)
+
+    check_count(count, "folds", minimum=2)
+    return check_dealt(study, study.store(deal, None), count)
 
 
 def _split(count: int, t: np.ndarray, groups: np.ndarray | None, seed: int) -> Iterable[Any]:

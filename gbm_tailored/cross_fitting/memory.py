@@ -44,6 +44,8 @@ class MemoryBackend:
     schema: Schema
     n_jobs: int | None = None
     cells: int = 0
+    #: Where the rows are pieces of counts, each one's row in `X`.
+    source: np.ndarray | None = None
 
     @classmethod
     def of(cls, X: Any, data: Covariates, n_jobs: int | None = None) -> MemoryBackend:
@@ -67,15 +69,14 @@ class MemoryBackend:
             yield from (pool.map if threads > 1 else map)(fit, range(count))  # type: ignore[operator]
 
     def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> ScoreModel:
-        return fit_score_model(model, RowReader.for_model(model, self.X), training.only(), seed)
+        return fit_score_model(model, RowReader.for_model(model, self.X, self.source), training.only(), seed)
 
     def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> ArmModels:
         rows, train = study.only(), folds.only().train(fold)
         train = train[rows.w[train] > 0]
         arms = [rows.take(train[rows.t[train] == arm]) for arm in (0, 1)]
-        return fit_arm_models(
-            model, RowReader.for_model(model, self.X), arms, outcome_levels(model, rows.y[rows.w > 0]), seed
-        )
+        read = RowReader.for_model(model, self.X, self.source)
+        return fit_arm_models(model, read, arms, outcome_levels(model, rows.y[rows.w > 0]), seed)
 
     def grow_outcome_trees(
         self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[OutcomeStart], settings: TreeSettings

@@ -45,18 +45,22 @@ class RowReader:
 
     encoded: bool = True
     frame: Any = None
+    #: Where the rows are pieces of counts, each one's row in the frame.
+    source: np.ndarray | None = None
 
     @classmethod
-    def for_model(cls, model: Any, X: Any) -> RowReader:
+    def for_model(cls, model: Any, X: Any, source: np.ndarray | None = None) -> RowReader:
         if isinstance(model, TailoredClassifier):
             return cls()
         reads_frames = any(isinstance(part, _READ_FRAMES) for part in _parameters(model).values())
-        return cls(False, X if reads_frames and as_frame(X) is not None else None)
+        return cls(False, X if reads_frames and as_frame(X) is not None else None, source)
 
     def __call__(self, data: Covariates) -> Any:
         if self.encoded:
             return data
-        return data.expand(indicators=False) if self.frame is None else as_frame(self.frame)[data.rows].to_native()
+        if self.frame is None:
+            return data.expand(indicators=False)
+        return as_frame(self.frame)[data.rows if self.source is None else self.source[data.rows]].to_native()
 
 
 def seeded_copy(model: Any, seed: int) -> Any:

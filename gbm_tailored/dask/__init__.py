@@ -5,6 +5,7 @@ from ..support.extras import require
 require("dask.dataframe", "dask")
 require("distributed", "dask")
 
+from .arms import compare_arms  # noqa: E402
 from .effect import WorkerLostError, estimate_effect  # noqa: E402
 
-__all__ = ["WorkerLostError", "estimate_effect"]
+__all__ = ["WorkerLostError", "compare_arms", "estimate_effect"]

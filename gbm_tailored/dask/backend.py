@@ -17,7 +17,7 @@ from ..cross_fitting.folds import Folds, held_out_rows, training_rows
 from ..cross_fitting.other_models import ScoreModel, seeded_copy
 from ..inputs.arms import Arms
 from ..inputs.covariates import Schema
-from ..models.classifiers.boosted import Margins, TreeJob
+from ..models.classifiers.boosted import BoostedClassifier, Margins, TreeJob
 from ..models.classifiers.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
 from ..models.outcome import model as outcome
 from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
@@ -32,6 +32,11 @@ from .training import StopWhen, as_arrays, train_lightgbm, train_xgboost, tree_m
 
 #: Each worker has its own threads, and XGBoost itself must name unknown parameters here.
 _LOCAL_ONLY = ("nthread", "num_threads", "validate_parameters")
+
+
+def check_booster(propensity_model: Any) -> None:
+    if propensity_model is not None and not isinstance(propensity_model, BoostedClassifier):
+        raise ValueError("on Dask, propensity_model must be a TailoredXGBClassifier or a TailoredLGBMClassifier")
 
 
 @dataclass(frozen=True)

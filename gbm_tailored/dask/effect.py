@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import dask.dataframe
-import distributed
-
 from ..analysis.options import check_options
-from ..effect.analysis import run_analysis
-from ..inputs.roles import Roles, choose_covariates, is_name
+from ..analysis.run import analyse
+from ..inputs.request import Request
 from ..inputs.validation import check_count
 from ..models.classifiers.boosted import BoostedClassifier
 from ..models.classifiers.xgb import TailoredXGBClassifier
+from ..results.assembly import effect_result
 from ..results.result import EffectResult
-from .backend import DaskBackend
-from .cluster import Cluster, WorkerLostError
-from .frames import Layout, read_frame_on
+from .backend import check_booster
+from .cluster import WorkerLostError
+from .frames import read_frame
 
 __all__ = ["WorkerLostError", "estimate_effect"]
 
@@ -43,6 +41,7 @@ def estimate_effect(
     progress: bool = True,
     event: Any = None,
     missing_outcome: str = "error",
+    weight_kind: str | None = None,
 ) -> EffectResult:
     """Estimate an effect from a Dask data frame. Only sums, category levels and models reach the client.
 
@@ -55,10 +54,7 @@ def estimate_effect(
     WorkerLostError
         If a worker leaves the cluster during the call.
     """
-    if not isinstance(frame, dask.dataframe.DataFrame):
-        raise ValueError(f"frame must be a Dask data frame, got {type(frame).__name__}")
-    if propensity_model is not None and not isinstance(propensity_model, BoostedClassifier):
-        raise ValueError("on Dask, propensity_model must be a TailoredXGBClassifier or a TailoredLGBMClassifier")
+    check_booster(propensity_model)
     options = check_options(
         booster=TailoredXGBClassifier,
         propensity_model=propensity_model,
@@ -74,19 +70,16 @@ def estimate_effect(
         progress=progress,
         missing_outcome=missing_outcome,
     )
-    scores = None if isinstance(propensity, float) else propensity
-    optional = {"sample_weight": sample_weight, "groups": groups, "propensity": scores}
-    named = {"treatment": t, "outcome": y} | {role: name for role, name in optional.items() if name is not None}
-    for role, name in named.items():
-        if not is_name(name):
-            raise ValueError(f"on Dask, {role} must be a column name, got {type(name).__name__}")
-    layout = Layout(
-        choose_covariates(list(frame.columns), named, covariates), t, y, sample_weight, propensity, groups, event
+    request = Request(
+        t,
+        {"outcome": y},
+        covariates=covariates,
+        treated=treated,
+        event=event,
+        sample_weight=sample_weight,
+        weight_kind=weight_kind,
+        groups=groups,
+        propensity=propensity,
+        missing_outcome=missing_outcome,
     )
-    needed = frame[list(dict.fromkeys([*layout.covariates, *named.values()]))]
-
-    cluster = Cluster(distributed.get_client() if client is None else client)
-    encoded = read_frame_on(cluster, needed, layout, options, treated)
-    backend = DaskBackend(cluster, encoded.schema, encoded.indexes, frame.divisions if frame.known_divisions else None)
-    roles = Roles.named(named | {"propensity": propensity}, treated, event)
-    return run_analysis(backend, encoded.study, encoded.known, options, roles)
+    return effect_result(analyse(read_frame(frame, request, options, client), options))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..cross_fitting.folds import Folds, check_training_arms
+from ..cross_fitting.folds import Folds, check_dealt
 from ..inputs.validation import check_arm_sizes
 from ..study.blocks import Blocks
 from ..study.records import Assignment
@@ -17,18 +18,18 @@ _LISTED_CLUSTERS = 10_000
 
 def _deal_rows(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
     """Each arm is dealt out in turn, going on from the last partition, so even tiny partitions fill all folds."""
-    treated_before, total = {}, 0
-    for offset, treated in study.each(lambda rows: (rows.offset, int(rows.t.sum()))):
-        treated_before[offset], total = total, total + treated
+    before, total = {}, Counter[int]()
+    for offset, sizes in study.each(lambda rows: (rows.offset, Counter(rows.t.tolist()))):
+        before[offset], total = total, total + sizes
 
-    def deal(rows: Assignment, treated_before: dict[int, int]) -> Folds:
+    def deal(rows: Assignment, before: dict[int, Counter[int]]) -> Folds:
         rng, fold = np.random.default_rng([seed, rows.offset]), np.empty(len(rows.t), dtype=np.int32)
-        treated = treated_before[rows.offset]
-        for arm, before in enumerate((rows.offset - treated, treated)):
-            fold[rows.t == arm] = (before + rng.permutation(np.count_nonzero(rows.t == arm))) % count
+        for arm in np.unique(rows.t).tolist():
+            turns = before[rows.offset][arm] + rng.permutation(np.count_nonzero(rows.t == arm))
+            fold[rows.t == arm] = turns % count
         return Folds(count, fold)
 
-    return study.store(deal, treated_before)
+    return study.store(deal, before)
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,6 @@ def _deal_clusters(study: Blocks[Assignment], count: int, seed: int) -> Blocks[F
 
 
 def deal(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
-    check_arm_sizes(study.sum(lambda rows: np.bincount(rows.t, minlength=2)), count)
+    check_arm_sizes(study.sum(lambda rows: np.bincount(rows.t > 0, minlength=2)), count)
     clustered = study.sum(lambda rows: rows.groups is not None)
-    folds = (_deal_clusters if clustered else _deal_rows)(study, count, seed)
-    weights = study.combine(folds, lambda rows, dealt: np.bincount(2 * dealt.held_out_in + rows.t, rows.w, 2 * count))
-    by_fold = weights.sum(lambda totals: totals).reshape(count, 2)
-    for fold in range(count):
-        check_training_arms(np.delete(by_fold, fold, axis=0).sum(axis=0), fold)
-    return folds
+    return check_dealt(study, (_deal_clusters if clustered else _deal_rows)(study, count, seed), count)

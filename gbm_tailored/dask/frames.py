@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import islice
 from typing import Any
 
+import dask.dataframe
+import distributed
 import numpy as np
 import pandas as pd
 
 from .._moved import forward
 from ..analysis.options import Options
-from ..inputs.columns import Column, as_frame, check_text, id_error, read_frame
+from ..analysis.reading import Coding, Reading, Tally
+from ..inputs.columns import Column, as_frame, check_text, id_error
+from ..inputs.columns import read_frame as read_columns
 from ..inputs.covariates import (
     Covariates,
     Schema,
     find_missing,
     find_offsets,
+    plain_numbers,
     similar_labels,
     sorted_levels,
     stack_columns,
 )
-from ..inputs.outcome import read_outcome
-from ..inputs.roles import describe
+from ..inputs.request import Request
+from ..inputs.roles import choose_covariates, is_name
 from ..inputs.validation import (
-    check_arm_totals,
-    check_weights,
     distinct_values,
     missing_mask,
-    treated_value,
 )
 from ..study.records import Study
 from ..support.alerts import give
+from .backend import DaskBackend
 from .blocks import DistributedBlocks
 from .cluster import Cluster
 
@@ -45,24 +49,17 @@ MAX_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The frame's columns by role. `propensity` is a column name, a constant score or None."""
+class _Layout:
+    """Where a partition holds the covariates, and the columns of the `request`."""
 
     covariates: list[Any]
-    treatment: Any
-    outcome: Any
-    sample_weight: Any
-    propensity: Any
-    groups: Any = None
-    event: Any = None
+    request: Request
 
     def columns(self, part: Any) -> list[Column]:
-        return list(read_frame(as_frame(part[self.covariates])))
+        return list(read_columns(as_frame(part[self.covariates])))
 
-    def weights(self, part: Any) -> np.ndarray:
-        if self.sample_weight is None:
-            return np.ones(len(part))
-        return check_weights(part[self.sample_weight], describe("sample_weight", self.sample_weight))
+    def values(self, part: Any) -> dict[str, Any]:
+        return {role: part[name] for role, name in self.request.columns().items()}
 
 
 @dataclass
@@ -70,8 +67,7 @@ class _Survey:
     """What the client needs to know of one partition."""
 
     rows: int = 0
-    arm_weights: dict[Any, float] = field(default_factory=dict)
-    weighted_rows: int = 0
+    tally: Tally = field(default_factory=lambda: Tally({}))
     kinds: dict[int, str] = field(default_factory=dict)
     levels: dict[int, set[Any]] = field(default_factory=dict)
     incomplete: set[int] = field(default_factory=set)
@@ -86,25 +82,19 @@ def _in_partition(number: int) -> Iterator[None]:
         raise ValueError(f"{error} [in partition {number}]") from None
 
 
-def _survey(part: Any, number: int, layout: Layout) -> _Survey:
+def _survey(part: Any, number: int, layout: _Layout) -> _Survey:
     survey = _Survey(len(part))
     if not len(part):
         return survey
     with _in_partition(number):
-        name = describe("treatment", layout.treatment)
-        arms, codes = distinct_values(part[layout.treatment], name)
-        if len(arms) > 2:
-            treated_value(arms.tolist(), None, name)
-        w = layout.weights(part)
-        survey.arm_weights = dict(zip(arms.tolist(), np.bincount(codes, w).tolist(), strict=True))
-        survey.weighted_rows = int(np.count_nonzero(w))
+        survey.tally = Tally.of(layout.values(part), layout.request)
         for j, column in enumerate(layout.columns(part)):
             gaps = missing_mask(column.values)
             if gaps.any():
                 survey.incomplete.add(j)
             if not gaps.all():
                 survey.kinds[j] = column.kind
-                if column.kind != "number":
+                if column.kind != "number" or column.name == layout.request.groups:
                     survey.levels[j] = set(islice(column.levels(), MAX_LEVELS + 1))
                 elif np.abs(values := column.values[~gaps].astype(float)).max() < np.finfo(np.float32).max:
                     survey.offsets.update((j, offset) for _, offset in find_offsets(values[:, None]))
@@ -120,6 +110,8 @@ def _schema(surveys: list[_Survey], names: list[Any]) -> Schema:
         levels = set().union(*(survey.levels.get(j, ()) for survey in surveys))
         if "text" in kinds:
             check_text(name, levels, rows)
+        if kinds == {"number"}:  # The clusters' labels are names, if they are few enough to list.
+            levels = set(plain_numbers(levels)) if len(levels) <= MAX_LEVELS else set()
         if len(levels) > MAX_LEVELS:
             raise id_error(name, f"over {MAX_LEVELS}", rows, "leave it out")
         if levels:
@@ -132,86 +124,66 @@ def _schema(surveys: list[_Survey], names: list[Any]) -> Schema:
 def _hashed_labels(values: Any, name: str) -> np.ndarray:
     """Return 64-bit codes that agree between partitions, whatever dtype each one holds the labels in."""
     labels, positions = distinct_values(values, name)
-    plain = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.tolist()]
-    return pd.util.hash_array(np.array(list(map(repr, plain)), dtype=object))[positions]
+    return pd.util.hash_array(np.array(list(map(repr, plain_numbers(labels.tolist()))), dtype=object))[positions]
 
 
 @dataclass(frozen=True)
 class _Encoder:
-    layout: Layout
+    layout: _Layout
     schema: Schema
-    options: Options
-    treated: Any
-    mean_weight: float
-
-    def scores(self, part: Any, number: int) -> np.ndarray:
-        known = self.layout.propensity
-        if not len(part):
-            return np.empty(0)
-        with _in_partition(number):
-            values = np.full(len(part), known) if isinstance(known, float) else part[known]
-            return self.options.check_scores(values, describe("propensity", known))
+    coding: Coding
 
     def study(self, part: Any, number: int, offset: int) -> Study:
-        layout, schema, clustered = self.layout, self.schema, self.layout.groups is not None
-        gaps = self.options.response_model is not None
-        if not len(part):
-            X, none = Covariates(np.empty((0, schema.width)), schema), np.empty(0)
-            groups = none.astype(np.uint64) if clustered else None
-            return Study(
-                X=X,
-                t=none.astype(np.int64),
-                y=none,
-                observed=none > 0 if gaps else None,
-                w=none,
-                groups=groups,
-                offset=offset,
-            )
+        layout, schema, request = self.layout, self.schema, self.layout.request
         with _in_partition(number):
-            t = (np.asarray(part[layout.treatment]) == self.treated).astype(np.int64)
-            y, observed = read_outcome(part[layout.outcome], describe("outcome", layout.outcome), layout.event, gaps)
-            values = stack_columns(layout.columns(part), schema.categories)
-            find_missing(values, schema.names)
-            groups = _hashed_labels(part[layout.groups], describe("groups", layout.groups)) if clustered else None
-            w = layout.weights(part) / self.mean_weight
-        return Study(X=Covariates(values, schema), t=t, y=y, observed=observed, w=w, groups=groups, offset=offset)
+            matrix, values = stack_columns(layout.columns(part), schema.categories), layout.values(part)
+            find_missing(matrix, schema.names)
+            groups = None if request.groups is None else _hashed_labels(values["groups"], request.name("groups"))
+            return self.coding.rows(Covariates(matrix, schema), values, groups, offset)
+
+    def scores(self, part: Any, number: int, rows: Study) -> np.ndarray:
+        with _in_partition(number):
+            return self.coding.scores(rows, self.layout.values(part))
 
 
-@dataclass(frozen=True)
-class EncodedFrame:
-    """`known` holds the scores, if they are given, and `indexes` each partition's index."""
-
-    study: DistributedBlocks[Study]
-    schema: Schema
-    known: DistributedBlocks[np.ndarray] | None
-    indexes: DistributedBlocks[Any]
+def _emptied(rows: Study, offset: int) -> Study:
+    """Return the block of a partition without rows, in the form of another block."""
+    empty = rows.take(np.empty(0, dtype=int))
+    return replace(empty, X=Covariates(empty.X.values, empty.X.schema), offset=offset)
 
 
-def read_frame_on(cluster: Cluster, frame: Any, layout: Layout, options: Options, treated: Any) -> EncodedFrame:
-    parts = cluster.client.compute(frame.to_delayed())
+def _layout(frame: Any, request: Request) -> _Layout:
+    if not isinstance(frame, dask.dataframe.DataFrame):
+        raise ValueError(f"frame must be a Dask data frame, got {type(frame).__name__}")
+    for role, name in request.columns().items():
+        if not is_name(name):
+            raise ValueError(f"on Dask, {role} must be a column name, got {type(name).__name__}")
+    return _Layout(choose_covariates(list(frame.columns), request.columns(), request.covariates), request)
+
+
+def read_frame(frame: Any, request: Request, options: Options, client: Any = None) -> Reading:
+    """Validate and encode a Dask frame on its workers. `client` defaults to the current one."""
+    layout = _layout(frame, request)
+    cluster = Cluster(distributed.get_client() if client is None else client)
+    needed = frame[list(dict.fromkeys([*layout.covariates, *request.columns().values()]))]
+    parts = cluster.client.compute(needed.to_delayed())
     surveys = cluster.gather([cluster.submit(_survey, part, k, layout) for k, part in enumerate(parts)])
-    if not any(survey.rows for survey in surveys):
+    filled = [k for k, survey in enumerate(surveys) if survey.rows]
+    if not filled:
         raise ValueError("X is empty: the frame has no rows")
     schema = _schema(surveys, layout.covariates)
     give(similar_labels(schema))
+    coding = Coding.of(reduce(operator.add, (survey.tally for survey in surveys)), request, options)
 
-    weights: Counter[Any] = Counter()
-    for survey in surveys:
-        weights.update(survey.arm_weights)
-    levels = sorted_levels(weights)
-    treated = treated_value(levels, treated, describe("treatment", layout.treatment))
-    control = next(level for level in levels if level != treated)
-    check_arm_totals(weights[control], weights[treated], "sample_weight")
-
-    mean_weight = weights.total() / sum(survey.weighted_rows for survey in surveys)
-    encoder = _Encoder(layout, schema, options, treated, mean_weight)
+    encoder = _Encoder(layout, schema, coding)
     offsets = np.cumsum([0, *(survey.rows for survey in surveys)]).tolist()
-    homes = np.cumsum([survey.rows > 0 for survey in surveys]).tolist()
-    blocks = [cluster.submit(encoder.study, part, k, offsets[k], home=homes[k]) for k, part in enumerate(parts)]
+    read = {k: cluster.submit(encoder.study, parts[k], k, offsets[k], home=turn) for turn, k in enumerate(filled, 1)}
+    blocks = [read.get(k) or cluster.submit(_emptied, read[filled[0]], offsets[k]) for k in range(len(parts))]
     known = None
-    if layout.propensity is not None:
-        known = DistributedBlocks[np.ndarray](
-            cluster, [cluster.submit(encoder.scores, p, k) for k, p in enumerate(parts)]
-        )
-    indexes = [cluster.submit(lambda part: part.index, part) for part in parts]
-    return EncodedFrame(DistributedBlocks(cluster, blocks), schema, known, DistributedBlocks(cluster, indexes))
+    if request.propensity is not None:
+        scores = {k: cluster.submit(encoder.scores, parts[k], k, read[k]) for k in filled}
+        none = cluster.submit(lambda values: values[:0], scores[filled[0]])
+        known = DistributedBlocks[np.ndarray](cluster, [scores.get(k, none) for k in range(len(parts))])
+    indexes = DistributedBlocks[Any](cluster, [cluster.submit(lambda part: part.index, part) for part in parts])
+    backend = DaskBackend(cluster, schema, indexes, frame.divisions if frame.known_divisions else None)
+    return coding.reading(backend, DistributedBlocks(cluster, blocks), known)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,50 @@ import numpy as np
 from ..analysis.options import Options
 from ..analysis.split import cross_fit_study
 from ..cross_fitting.fitting import CrossFitter
+from ..inputs.columns import Column, as_frame
+from ..inputs.columns import read_frame as read_columns
 from ..inputs.covariates import Schema
+from ..inputs.request import Request
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
 from .backend import DaskBackend
 from .blocks import DistributedBlocks
 from .cluster import Cluster
-from .frames import Layout, read_frame_on
+from .frames import read_frame
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
+@dataclass(frozen=True)
+class Layout:
+    """The frame's columns by role. `propensity` is a column name, a constant score or None."""
+
+    covariates: list[Any]
+    treatment: Any
+    outcome: Any
+    sample_weight: Any
+    propensity: Any
+    groups: Any = None
+    event: Any = None
+
+    def request(self, treated: Any = None) -> Request:
+        roles = {name: getattr(self, name) for name in ("covariates", "event", "sample_weight", "groups", "propensity")}
+        return Request(self.treatment, {"outcome": self.outcome}, treated=treated, **roles)
+
+    def columns(self, part: Any) -> list[Column]:
+        return list(read_columns(as_frame(part[self.covariates])))
+
+    def weights(self, part: Any) -> np.ndarray:
+        request = self.request()
+        return request.weights({role: part[name] for role, name in request.columns().items()})
+
+
 def read_partitions(
     cluster: Cluster, frame: Any, layout: Layout, options: Options, treated: Any, folds: int, seed: int
-) -> tuple[DistributedBlocks[Study], Schema, list[Any]]:
-    encoded = read_frame_on(cluster, frame, layout, options, treated)
-    return encoded.study, encoded.schema, list(encoded.indexes.blocks)
+) -> tuple[Blocks[Study], Schema, list[Any]]:
+    reading = read_frame(frame, layout.request(treated), options, cluster.client)
+    assert isinstance(reading.backend, DaskBackend)
+    return reading.study, reading.backend.schema, list(reading.backend.indexes.blocks)
 
 
 def cross_fit(

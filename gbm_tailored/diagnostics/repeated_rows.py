@@ -56,7 +56,7 @@ def _count(rows: Study) -> _Repeats:
 
 def repeated_rows(study: Blocks[Study]) -> list[Warning]:
     """Clusters already say which rows belong together. On Dask, copies are seen only within a partition."""
-    found = study.sum(lambda rows: _count(rows) if rows.groups is None else _Repeats(0, 0))
+    found = study.sum(lambda rows: _count(rows) if rows.groups is None and rows.source is None else _Repeats(0, 0))
     copies = found.repeats - found.differ
     is_chance = found.differ_by_chance < _LEAST_BY_CHANCE or found.differ > _SHARE_OF_CHANCE * found.differ_by_chance
     if is_chance or copies < _LEAST_SHARE * found.rows:

@@ -4,19 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from ..analysis.options import check_options
-from ..cross_fitting.memory import MemoryBackend
-from ..inputs.covariates import learn
-from ..inputs.outcome import read_outcome
-from ..inputs.roles import Roles, describe, resolve
-from ..inputs.validation import check_aligned, check_groups, check_treatment, relative_weights
+from ..analysis.reading import read_table
+from ..analysis.run import analyse
+from ..inputs.request import Request
 from ..models.classifiers.lgbm import TailoredLGBMClassifier
+from ..results.assembly import effect_result
 from ..results.result import EffectResult
-from ..study.blocks import Blocks
-from ..study.records import Study
-from .analysis import run_analysis
 
 
 def estimate_effect(
@@ -42,6 +36,7 @@ def estimate_effect(
     progress: bool = True,
     event: Any = None,
     missing_outcome: str = "error",
+    weight_kind: str | None = None,
 ) -> EffectResult:
     """Cross-fit scores and outcomes on the same folds, and return IPW, Hajek and AIPW estimates.
 
@@ -67,9 +62,13 @@ def estimate_effect(
     estimand : {"ate", "att", "atc", "ato"}
         The average effect on everyone, on the treated, on the controls, or where the arms overlap.
     sample_weight : array or column name, optional
-        Sampling weights, used in the models and the estimates. Their scale does not matter.
+        Weights, used in the models and the estimates.
+    weight_kind : {"sampling", "count"}, optional
+        By default they are sampling weights, whose scale does not matter. A "count" says how many equal rows a row
+        stands for, and gives the result of the expanded table.
     groups : array or column name, optional
-        Clusters. Each stays within one fold, and standard errors are clustered.
+        Clusters, for the standard errors. Each stays within one fold, unless the covariates name the cluster too:
+        then the effect is estimated within clusters.
     propensity : array, column name or float, optional
         Known scores, in place of `propensity_model`.
     repeats : int
@@ -115,20 +114,16 @@ def estimate_effect(
         missing_outcome=missing_outcome,
         n_jobs=n_jobs,
     )
-    given = {"treatment": t, "outcome": y, "sample_weight": sample_weight, "groups": groups, "propensity": propensity}
-    names = {role: describe(role, value) for role, value in given.items()}
-    given_names = dict(given)
-    X, given = resolve(X, covariates, given)
-    data = learn(X).detached_from(X)
-    check_aligned({"X": X} | {names[role]: value for role, value in given.items()})
-    t = check_treatment(given["treatment"], treated, names["treatment"])
-    y, observed = read_outcome(given["outcome"], names["outcome"], event, missing_outcome == "weight")
-    w = relative_weights(given["sample_weight"], t, names["sample_weight"])
-    study = Study(X=data, t=t, y=y, observed=observed, w=w, groups=check_groups(given["groups"], names["groups"]))
-    known = None
-    if propensity is not None:
-        scores = np.full(len(t), propensity) if isinstance(propensity, (float, np.floating)) else given["propensity"]
-        known = Blocks(options.check_scores(scores, names["propensity"]).copy())
-    return run_analysis(
-        MemoryBackend.of(X, data, n_jobs), Blocks(study), known, options, Roles.named(given_names, treated, event)
+    request = Request(
+        t,
+        {"outcome": y},
+        covariates=covariates,
+        treated=treated,
+        event=event,
+        sample_weight=sample_weight,
+        weight_kind=weight_kind,
+        groups=groups,
+        propensity=propensity,
+        missing_outcome=missing_outcome,
     )
+    return effect_result(analyse(read_table(X, request, options), options))

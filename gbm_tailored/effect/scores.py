@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..cross_fitting.fitting import CrossFitter
-from ..cross_fitting.memory import MemoryBackend
+from ..analysis.dealing import cross_fitters
+from ..analysis.options import Options
+from ..analysis.reading import read_table
+from ..analysis.screening import screen
 from ..cross_fitting.other_models import check_model
 from ..diagnostics import checks
 from ..diagnostics.balance import Moments
-from ..diagnostics.copies import check_no_copies
-from ..diagnostics.suspects import suspect_columns
 from ..estimators.balancing import balance_covariates
 from ..inputs.covariates import learn
-from ..inputs.validation import check_aligned, check_groups, check_scores, check_treatment, relative_weights
+from ..inputs.request import Request
+from ..inputs.validation import check_aligned, check_scores
 from ..models.classifiers.base import draw_seed
 from ..models.classifiers.lgbm import TailoredLGBMClassifier
 from ..models.regression_start import treatment_terms
 from ..study.arrays import checked_sample
 from ..study.blocks import Blocks
+from ..study.counts import for_table
 from ..study.records import Design, ScoredDesign
 from ..support.alerts import give
 from ..support.progress import progress_bar
@@ -40,6 +43,7 @@ def cross_fit_propensity(
     groups: ArrayLike | None = None,
     treated: Any = None,
     progress: bool = True,
+    weight_kind: str | None = None,
 ) -> np.ndarray:
     """Return each row's probability of treatment, from a model that did not train on that row.
 
@@ -56,7 +60,9 @@ def cross_fit_propensity(
     random_state : int
         Seeds the folds, and the model unless it has a seed of its own.
     sample_weight, groups : arrays of shape (n,), optional
-        Sampling weights, and cluster labels. A cluster is never split between folds.
+        Weights, and cluster labels. A cluster stays within one fold, unless `X` names the cluster too.
+    weight_kind : {"sampling", "count"}, optional
+        As in `estimate_effect`. A row with a count gets the mean score of the rows that it stands for.
     progress : bool
         Show a progress bar on a terminal.
 
@@ -70,17 +76,14 @@ def cross_fit_propensity(
     """
     model = TailoredLGBMClassifier() if model is None else model
     check_model(model, "model", "predict_proba")
-    data = learn(X)
-    check_aligned({"X": X, "treatment t": t, "sample_weight": sample_weight, "groups": groups})
-    labels, seed = check_treatment(t, treated), draw_seed(random_state)
-    design = Blocks(Design(X=data, t=labels, w=relative_weights(sample_weight, labels), groups=check_groups(groups)))
-    check_no_copies(design, data.schema)
-    give(suspect_columns(design, data.schema))
-    backend = MemoryBackend.of(X, data)
-    dealt = backend.deal(design, folds, seed)
-    with progress_bar(dealt.only().count, progress) as bar:
-        scores = CrossFitter(backend, dealt, seed, bar.update).scores(design, model)
-    return check_scores(scores.predictions.only(), "the prediction of model")
+    options = Options(folds=folds, seed=draw_seed(random_state))
+    request = Request(t, treated=treated, sample_weight=sample_weight, weight_kind=weight_kind, groups=groups)
+    reading = read_table(X, request, options)
+    give(screen(reading))
+    (fitter,) = cross_fitters(reading, options)
+    with progress_bar(fitter.count, progress) as bar:
+        scores = replace(fitter, tick=bar.update).scores(reading.study, model).predictions.only()
+    return for_table(reading.study.only(), check_scores(scores, "the prediction of model"))
 
 
 def balance_scores(

@@ -81,35 +81,6 @@ def sample_effect(study: Blocks[PredictedOutcomes], estimand: str) -> Linearised
     return replace(aipw_effect(study, estimand), influence=lambda rows: _correction(rows, estimand) / total)
 
 
-def arm_mean(study: Blocks[PredictedOutcomes], estimand: str, arm: int) -> Linearised:
-    """The doubly robust mean of the outcome, had the estimand's whole population been in `arm`."""
-
-    def terms(rows: PredictedOutcomes) -> Ratio:
-        target, predicted = rows.target(estimand), (rows.mu0, rows.mu1)[arm]
-        return Ratio(target * predicted + rows.arm_weights(estimand)[arm] * (rows.y - predicted), target)
-
-    return replace(_ratio_of_sums(study, terms), arm_slopes=(1.0 - arm, float(arm)))
-
-
-def log_ratio(study: Blocks[PredictedOutcomes], estimand: str, odds: bool) -> Linearised:
-    """The logarithm of the ratio of the arms' means, or of their odds."""
-
-    def transformed(arm: int) -> Linearised:
-        mean, words = arm_mean(study, estimand, arm), ("without", "with")[arm]
-        if mean.value <= 0 or (odds and mean.value >= 1):
-            needed = "between 0 and 1" if odds else "above zero"
-            raise ValueError(
-                f"a ratio needs both means {needed}, but the mean outcome {words} treatment is {mean.value:.4g}; "
-                "report the difference instead"
-            )
-        complement = 1 - mean.value if odds else 1.0
-        slope = 1 / (mean.value * complement)
-        return Linearised(np.log(mean.value / complement), lambda rows: slope * mean.influence(rows), (slope, slope))
-
-    control, treated = transformed(0), transformed(1)
-    return replace(difference(control, treated), arm_slopes=(-control.arm_slopes[0], treated.arm_slopes[1]))
-
-
 def unweighted(study: Blocks[ScoredOutcomes]) -> Blocks[ScoredOutcomes]:
     """Return the study in which Hajek is the plain difference of the arms' observed means."""
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..inputs.covariates import dense
 from ..study.blocks import Blocks
 from ..study.column_sums import ratio
-from ..study.records import Scored
+from ..study.records import Assignment, Scored
 from ..support.sums import Sums
 from .intervals import Estimate
 
@@ -29,6 +29,18 @@ class Linearised:
     arm_slopes: tuple[float, float] = (-1.0, 1.0)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Influences(Assignment):
+    """Each row's influence `values`, shape (rows, statistics), and its weight in each arm, shape (rows, arms)."""
+
+    values: Any
+    arm_weights: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Assignment, values: Any, arm_weights: np.ndarray) -> Influences:
+        return cls(t=rows.t, w=rows.w, groups=rows.groups, count=rows.count, values=values, arm_weights=arm_weights)
+
+
 @dataclass(frozen=True)
 class Spread(Sums):
     """Sums over independent units: rows, or clusters. The last two hold a figure for each arm."""
@@ -39,9 +51,13 @@ class Spread(Sums):
     squared_weight: np.ndarray
 
     @classmethod
-    def of(cls, influence: Any, arm_weights: np.ndarray, clustered: bool) -> Spread:
-        clusters = len(arm_weights) if clustered else 0
-        return cls(dense(influence.T @ influence), clusters, arm_weights.sum(axis=0), (arm_weights**2).sum(axis=0))
+    def of(cls, influence: Any, arm_weights: np.ndarray, clustered: bool, count: np.ndarray | None = None) -> Spread:
+        """A row with a `count` is that many units, which share its influence and its weight."""
+        clusters, squares = len(arm_weights) if clustered else 0, arm_weights**2
+        if count is not None:
+            share = 1 / np.maximum(count, 1)
+            influence, squares = sparse.diags(np.sqrt(share)) @ influence, share[:, None] * squares
+        return cls(dense(influence.T @ influence), clusters, arm_weights.sum(axis=0), squares.sum(axis=0))
 
     @property
     def effective_units(self) -> np.ndarray:
@@ -71,17 +87,26 @@ class _ClusterSums:
         return Spread.of(self.influence, self.arm_weights, clustered=True)
 
 
+def _influences(study: Blocks[Scored], influence: Callable[[Any], Any], estimand: str) -> Blocks[Influences]:
+    return study.map(lambda rows: Influences.of(rows, influence(rows), np.column_stack(rows.arm_weights(estimand))))
+
+
 def spread_of(study: Blocks[Scored], influence: Callable[[Any], Any], estimand: str) -> Spread:
-    """Add up the products of influences, within clusters first. They have the shape (rows, statistics)."""
+    """Return the `total_spread` of statistics whose `influence` on a block has the shape (rows, statistics)."""
+    return total_spread(_influences(study, influence, estimand))
 
-    def summarise(rows: Scored) -> Any:
-        values, weights = influence(rows), np.column_stack(rows.arm_weights(estimand))
+
+def total_spread(influences: Blocks[Influences]) -> Spread:
+    """Add up the products of influences, within clusters first."""
+
+    def summarise(rows: Influences) -> Any:
         if rows.groups is None:
-            return Spread.of(values, weights, clustered=False)
+            return Spread.of(rows.values, rows.arm_weights, clustered=False, count=rows.count)
         used = rows.w > 0
-        return _ClusterSums.of(rows.groups[used], values[used], weights[used])
+        return _ClusterSums.of(rows.groups[used], rows.values[used], rows.arm_weights[used])
 
-    spread = study.sum_then(summarise, lambda total: total if isinstance(total, Spread) else total.spread())
+    with np.errstate(over="ignore", invalid="ignore"):
+        spread = influences.sum_then(summarise, lambda total: total if isinstance(total, Spread) else total.spread())
     if spread.clusters == 1:
         raise ValueError("groups has only one group with positive weight; clustered errors need at least two")
     if not np.isfinite(spread.covariance).all():
@@ -97,17 +122,31 @@ def as_estimate(
     arm_variance: np.ndarray | None = None,
     count_rows: bool = False,
 ) -> Estimate:
-    """Give a statistic its standard error. `arm_variance` is added to that of each arm's mean.
+    """Give a statistic of two arms its standard error, by `estimate_from`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        influences = _influences(study, lambda rows: statistic.influence(rows)[:, None], estimand)
+    slopes = np.array(statistic.arm_slopes)
+    return estimate_from(statistic.value, influences, slopes, method, estimand, arm_variance, count_rows)
+
+
+def estimate_from(
+    value: float,
+    influences: Blocks[Influences],
+    slopes: np.ndarray,
+    method: str,
+    estimand: str,
+    arm_variance: np.ndarray | None = None,
+    count_rows: bool = False,
+) -> Estimate:
+    """Give a value its standard error. `slopes` are its derivatives in the arms' means, which get `arm_variance` added.
 
     An arm of few clusters has had a mean fitted to them, and its variance rests on them alone. So it gets the
     interval of a one-sample t test. With `count_rows`, so does an arm of few rows.
     """
-    with np.errstate(over="ignore", invalid="ignore"):
-        spread = spread_of(study, lambda rows: statistic.influence(rows)[:, None], estimand)
-    slopes = np.array(statistic.arm_slopes)
+    spread = total_spread(influences)
     variance = float(spread.covariance[0, 0])
     units = float(spread.effective_units[slopes != 0].min())
     dof = max(units - 1, 1.0) if (spread.clusters or count_rows) and units < FEW_UNITS else None
     if arm_variance is not None:
         variance += float(slopes**2 @ arm_variance)
-    return Estimate(float(statistic.value), float(np.sqrt(variance)), method, estimand, spread.clusters or None, dof)
+    return Estimate(float(value), float(np.sqrt(variance)), method, estimand, spread.clusters or None, dof)

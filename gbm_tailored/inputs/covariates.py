@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,15 @@ class Covariates:
         """Return a table that a later change to the user's `X` cannot alter."""
         is_view = not self.schema.sparse and as_frame(X) is None and not sparse.issparse(X)
         return Covariates(self.values.copy(), self.schema) if is_view else self
+
+    def with_categories(self, column: int) -> Covariates:
+        """Return the dense table in which a complete numeric column is read as categories."""
+        levels, codes = np.unique(self.values[:, column], return_inverse=True)
+        values = self.values.copy()
+        values[:, column] = codes
+        categories = dict(sorted((self.schema.categories | {column: plain_numbers(levels.tolist())}).items()))
+        offsets = tuple(entry for entry in self.schema.offsets if entry[0] != column)
+        return Covariates(values, replace(self.schema, categories=categories, offsets=offsets))
 
     def without(self, columns: list[int]) -> Covariates:
         """Return the table with zeros in these columns."""
@@ -215,6 +224,11 @@ def find_offsets(values: Any) -> tuple[tuple[int, float], ...]:
         if 0 < spread < _FLOAT32_STEPS * np.spacing(np.float32(abs(middle))):
             offsets.append((j, middle))
     return tuple(offsets)
+
+
+def plain_numbers(labels: Iterable[Any]) -> list[Any]:
+    """Return the labels with each whole float as an int."""
+    return [int(label) if isinstance(label, float) and label.is_integer() else label for label in labels]
 
 
 def sorted_levels(levels: Iterable[Any]) -> list[Any]:

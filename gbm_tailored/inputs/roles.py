@@ -59,9 +59,10 @@ class Roles:
     sample_weight: str | None = None
     groups: str | None = None
     propensity: str | None = None
+    weight_kind: str | None = None
 
     @classmethod
-    def named(cls, arguments: dict[str, Any], treated: Any, event: Any) -> Roles:
+    def named(cls, arguments: dict[str, Any], treated: Any, event: Any, weight_kind: str | None = None) -> Roles:
         """`arguments` holds columns, or their names, by role."""
 
         def word(role: str, value: Any) -> str | None:
@@ -73,7 +74,7 @@ class Roles:
         labels = {
             role: None if value is None else str(value) for role, value in {"treated": treated, "event": event}.items()
         }
-        return cls(**{role: word(role, value) for role, value in arguments.items()}, **labels)
+        return cls(**{role: word(role, value) for role, value in arguments.items()}, **labels, weight_kind=weight_kind)
 
 
 def resolve(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 ESTIMANDS = ("ate", "att", "atc", "ato")
+WEIGHT_KINDS = ("sampling", "count")
 ARM_NAMES = ("control", "treated")
 
 
@@ -174,6 +175,14 @@ def check_weights(values: ArrayLike, name: str = "sample_weight") -> np.ndarray:
     weights = check_vector(values, name)
     reject(weights < 0, name, "negative weights")
     return weights
+
+
+def check_counts(values: ArrayLike, name: str = "sample_weight") -> np.ndarray:
+    """Return a vector of whole, non-negative numbers."""
+    counts = check_weights(values, name)
+    reject(counts != np.floor(counts), name, "values that are not whole", 'weight_kind="count" needs numbers of rows')
+    reject(counts > 2**53, name, "counts too large to hold exactly")
+    return counts
 
 
 def check_arm_weights(values: ArrayLike | None, t: np.ndarray, name: str = "sample_weight") -> np.ndarray:

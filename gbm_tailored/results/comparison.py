@@ -8,9 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.arms import ArmsAnalysis
+from ..analysis.options import Options
+from ..analysis.reading import Reading
+from ..diagnostics import Diagnostics
 from ..estimators.intervals import Estimate
+from ..inputs.covariates import similar_labels
+from ..inputs.roles import Roles
 from ..inputs.validation import check_between, listing
 from ..report.summary import wrapped
+from ..support.alerts import give
+from ..support.extras import versions
 from ..support.table import Table
 
 
@@ -27,6 +35,10 @@ class ArmComparison(Mapping[Any, Estimate]):
     equality_p_value : float
         The p-value of the test that all the means are equal.
     warnings : tuple of str
+    diagnostics : dict
+        Each arm's `Diagnostics`, as "treated" against all other rows.
+    covariates, roles, settings, versions
+        As in `EffectResult`.
     """
 
     reference: Any
@@ -35,6 +47,30 @@ class ArmComparison(Mapping[Any, Estimate]):
     rows: dict[Any, int]
     equality_p_value: float
     warnings: tuple[str, ...]
+    diagnostics: dict[Any, Diagnostics] | None = None
+    covariates: tuple[str, ...] = ()
+    roles: Roles = Roles()  # noqa: RUF009
+    settings: dict[str, str] | None = None
+    versions: dict[str, str] | None = None
+
+    @classmethod
+    def of(cls, analysis: ArmsAnalysis, reading: Reading, options: Options) -> ArmComparison:
+        """Give the analysis's warnings, and return its result."""
+        give(analysis.alerts)
+        schema = reading.backend.schema
+        return cls(
+            reference=analysis.reference,
+            effects=analysis.effects,
+            means=analysis.means,
+            rows=analysis.rows,
+            equality_p_value=analysis.equality_p_value,
+            warnings=tuple(map(str, [*similar_labels(schema), *analysis.alerts])),
+            diagnostics=analysis.diagnostics,
+            covariates=tuple(schema.label(j) for j in range(schema.width)),
+            roles=reading.roles,
+            settings=options.describe() | {"estimand": "ate"},
+            versions=versions(),
+        )
 
     def __getitem__(self, arm: Any) -> Estimate:
         if arm not in self.effects:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ from ..diagnostics.fit_quality import fit_table
 from ..estimators import formulas
 from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate, pool
+from ..estimators.means import contrast, log_ratio
 from ..estimators.rare_events import count_events, outcome_range
 from ..inputs.covariates import Schema
 from ..inputs.validation import check_choice
 from ..study.blocks import Blocks, side_by_side
+from ..study.counts import for_table
 from ..study.records import FittedStudy
 from ..support.table import Table
 
@@ -45,6 +46,10 @@ class FollowUps:
     def pooled(self, formula: Callable[[Any, str], Linearised], method: str) -> Estimate:
         return pool([split.estimate(formula, method) for split in self.splits])
 
+    def mean(self, arm: int) -> Estimate:
+        method = ("mean_control", "mean_treated")[arm]
+        return pool([contrast([split.mean(arm)], [1], method, split.estimand) for split in self.splits])
+
     def unadjusted(self) -> Estimate:
         study = formulas.unweighted(self.splits[0].raw)
         events = count_events(study, "ate")
@@ -62,11 +67,13 @@ class FollowUps:
             raise ValueError(
                 "a ratio needs both means above zero, but one arm has no event; report the difference instead"
             )
-        return self.pooled(partial(formulas.log_ratio, odds=kind == "odds"), f"{kind}_ratio").exponentiated()
+        logarithms = [log_ratio(split.mean(0), split.mean(1), kind, split.estimand) for split in self.splits]
+        return pool(logarithms).exponentiated()
 
     def pseudo_outcome(self) -> Any:
         repeats = side_by_side([_pseudo_outcomes(split) for split in self.splits])
-        return self.columns(repeats.map(lambda values: {"pseudo_outcome": np.mean(values, axis=0)}))["pseudo_outcome"]
+        means = self.splits[0].raw.combine(repeats, lambda rows, values: for_table(rows, np.mean(values, axis=0)))
+        return self.columns(means.map(lambda values: {"pseudo_outcome": values}))["pseudo_outcome"]
 
     def fit_quality(self) -> Table:
         return fit_table(average([split.raw for split in self.splits]))

@@ -6,7 +6,7 @@ import json
 import os
 import pickle
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from ..analysis.fitting_record import Fitting
@@ -43,7 +43,8 @@ class EffectResult:
     weights : each row's inverse-probability weight; 0 if trimmed
     fold : the fold in which each row was held out
         These six are in the input's row order: arrays, or Dask series from `gbm_tailored.dask`. With repeats
-        they are means, and `fold` is that of the first repeat.
+        they are means, and `fold` is that of the first repeat. With counts, `weights` is that of all the rows counted,
+        and `fold` is -1, since the folds split each count.
     diagnostics : Diagnostics
     warnings : tuple of str
     n_clipped, n_trimmed : int
@@ -122,12 +123,12 @@ class EffectResult:
     @cached_property
     def mean_treated(self) -> Estimate:
         """The mean outcome of the estimand's population, had all of it been treated."""
-        return self._later.pooled(partial(formulas.arm_mean, arm=1), "mean_treated")
+        return self._later.mean(1)
 
     @cached_property
     def mean_control(self) -> Estimate:
         """The mean outcome of the estimand's population, had none of it been treated."""
-        return self._later.pooled(partial(formulas.arm_mean, arm=0), "mean_control")
+        return self._later.mean(0)
 
     @cached_property
     def unadjusted(self) -> Estimate:

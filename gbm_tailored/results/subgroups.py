@@ -16,6 +16,7 @@ from ..inputs.roles import covariate_position, is_name
 from ..inputs.validation import ARM_NAMES, as_vector, missing_mask
 from ..report import plots
 from ..study.blocks import Blocks
+from ..study.counts import for_pieces, table_rows
 from ..study.records import FittedStudy
 from ..support.alerts import DataWarning, SmallSampleWarning, give
 from ..support.table import Table, format_cell
@@ -87,7 +88,7 @@ def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: Any) -> tu
 def _from_array(study: Blocks[FittedStudy], groups: Any) -> tuple[list[Any], Blocks[np.ndarray]]:
     if type(study) is not Blocks:
         raise ValueError("on Dask, groups must be the name of a covariate")
-    values, rows = as_vector(groups, "groups"), len(study.only().t)
+    values, rows = as_vector(groups, "groups"), table_rows(study.only())
     if len(values) != rows:
         raise ValueError(f"groups must have one value for each of the {rows} rows, but has {len(values)}")
     missing = missing_mask(values)
@@ -101,14 +102,14 @@ def _from_array(study: Blocks[FittedStudy], groups: Any) -> tuple[list[Any], Blo
     code = {label: k for k, label in enumerate(labels)}
     codes = np.full(rows, len(labels))
     codes[~missing] = [code[label] for label in values[~missing].tolist()]
-    return labels + [_MISSING] * bool(missing.any()), Blocks(codes)
+    return labels + [_MISSING] * bool(missing.any()), Blocks(for_pieces(study.only(), codes))
 
 
 def _arm_rows(split: Split, codes: Blocks[np.ndarray], labels: list[Any]) -> np.ndarray:
     """Return the rows that count, shape (subgroups, arms), after refusing a subgroup that lacks an arm."""
 
     def count(rows: FittedStudy, code: np.ndarray) -> np.ndarray:
-        return np.bincount((2 * code + rows.t)[rows.with_outcome().w > 0], minlength=2 * len(labels))
+        return np.bincount(2 * code + rows.t, rows.with_outcome().sizes(), 2 * len(labels)).astype(int)
 
     counts = split.final.combine(codes, count).sum(lambda part: part).reshape(-1, 2)
     for label, sizes in zip(labels, counts, strict=True):

@@ -11,6 +11,7 @@ from scipy import sparse
 from ..inputs.covariates import Covariates
 
 Record = TypeVar("Record", bound="Assignment")
+Rows = TypeVar("Rows", bound="Design")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,6 +23,10 @@ class Assignment:
     groups: np.ndarray | None = None
     #: The position of the block's first row in the whole table.
     offset: int = 0
+    #: Where the weights are counts (see counts.py): the row of the user's block that each row here is a piece of,
+    #: and how many rows each piece stands for, unless that is always 1.
+    source: np.ndarray | None = None
+    count: np.ndarray | None = None
 
     def parts(self) -> dict[str, Any]:
         """Return the fields, from which a later stage's record is built."""
@@ -31,6 +36,16 @@ class Assignment:
         """Return the rows at these positions."""
         per_row = {name: part for name, part in self.parts().items() if isinstance(part, (np.ndarray, Covariates))}
         return replace(self, **{name: part.take(rows) for name, part in per_row.items()})  # type: ignore[arg-type]
+
+    def multiplicity(self) -> np.ndarray:
+        """Return the number of rows that each row stands for."""
+        if self.count is not None:
+            return self.count
+        return np.ones(len(self.t)) if self.source is None else np.sign(self.w)
+
+    def sizes(self) -> np.ndarray:
+        """Return the `multiplicity` of the rows that have a weight, and 0 for the others."""
+        return self.multiplicity() * (self.w > 0)
 
     def arm_totals(self) -> np.ndarray:
         """Return the sample weight of the controls, and of the treated."""
@@ -54,6 +69,8 @@ class Study(Design):
 
     y: np.ndarray
     observed: np.ndarray | None = None
+    #: Where `y` is a time: 0 if it is censored, 1 for the event, and 2 for a competing event.
+    status: np.ndarray | None = None
 
     def with_outcome(self) -> Study:
         """Return the study in which a row without an outcome has no weight."""

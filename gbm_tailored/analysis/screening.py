@@ -1,0 +1,24 @@
+"""The checks of a study as it was read, before anything is fitted. Every entry point runs them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..diagnostics.copies import check_no_copies
+from ..diagnostics.repeated_rows import repeated_rows
+from ..diagnostics.suspects import suspect_columns
+from ..inputs.labels import spelling_variants
+from .reading import Reading
+
+
+def screen(reading: Reading, reference: int = 0) -> list[Warning]:
+    """Raise on a study that cannot be right, and return warnings. Many arms are set against the arm `reference`."""
+    schema = reading.backend.schema
+    study = reading.study.map(lambda rows: replace(rows, t=(rows.t != reference).astype(np.int64)))
+    check_no_copies(study, schema)
+    found = spelling_variants(reading.arms, "the treatment") + suspect_columns(study, schema)
+    if all(study.each(lambda rows: hasattr(rows, "y"))):
+        found += repeated_rows(study)
+    return found
