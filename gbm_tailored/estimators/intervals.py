@@ -40,6 +40,11 @@ class Estimate:
     log_scale: bool = False
 
     @property
+    def label(self) -> str:
+        """The method's name, in words."""
+        return _LABELS.get(self.method, self.method.replace("_", " ").capitalize())
+
+    @property
     def degrees_of_freedom(self) -> float:
         return self.dof or (np.inf if self.clusters is None else self.clusters - 1)
 
@@ -91,7 +96,7 @@ class Estimate:
 def estimate_table(estimates: Sequence[Estimate], level: float = 0.95) -> Table:
     return Table.from_rows(
         ["estimator", "estimand", "estimate", "std_error", "ci_low", "ci_high"],
-        [(_LABELS[e.method], e.estimand.upper(), e.estimate, e.std_error, *e.conf_int(level)) for e in estimates],
+        [(e.label, e.estimand.upper(), e.estimate, e.std_error, *e.conf_int(level)) for e in estimates],
     )
 
 

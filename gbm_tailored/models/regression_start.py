@@ -12,14 +12,14 @@ from ..inputs.covariates import Schema
 from ..rules import Rule
 from ..study.blocks import Blocks
 from ..study.records import Design
-from .terms.fitting import Regression, Taste, fit_terms
+from .terms.fitting import Regression, Penalties, fit_terms
 from .terms.model import Combination, TermModel, TermValues
 from .terms.sampling import fit_on_sample, level_counts
 
 #: A chance term makes the weights noisy, so the scores ask more of a term than the outcome model does.
-_TASTE = Taste(surcharge=1, ease=1)
+_PENALTIES = Penalties(entry=1, ridge_factor=1)
 #: Balancing a chance term costs little.
-_BOLD = Taste(surcharge=0, ease=1)
+_LIGHT_PENALTIES = Penalties(entry=0, ridge_factor=1)
 #: The scores have floors, at which one row holds 1 / (this * sqrt(n)) of the weight of an arm of n rows.
 _FLOOR = 1.5
 #: The floor of an arm that the rule's estimand never reweights.
@@ -78,7 +78,7 @@ def fit_regression_start(design: Blocks[Design], schema: Schema, rule: Rule, arm
     high = -_lowest_logit(1 - arms.rate, count, rule.name != "atc", weights_both_arms)
 
     def fit(rows: Design) -> TermModel:
-        model, logits = fit_terms(_regression(rows), _TASTE, low, high)
+        model, logits = fit_terms(_regression(rows), _PENALTIES, low, high)
         shift = _shift_for_new_rows(model, logits, rows) if weights_both_arms else 0.0
         return replace(model, core=Combination([*model.core.terms, ()], [*model.core.coefficients, shift]))
 
@@ -89,6 +89,6 @@ def treatment_terms(rows: Design) -> np.ndarray:
     """Return the bends, jumps and products that the treatment follows, shape (rows, terms)."""
     schema, matrix = rows.X.schema, rows.X.values
     model = fit_on_sample(
-        Blocks(rows), schema, lambda sample: fit_terms(_regression(sample), _BOLD, -np.inf, np.inf)[0]
+        Blocks(rows), schema, lambda sample: fit_terms(_regression(sample), _LIGHT_PENALTIES, -np.inf, np.inf)[0]
     )
     return TermValues(matrix, model.indexes).stack(model.found).T

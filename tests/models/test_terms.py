@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import gbm_tailored as gt
 from gbm_tailored.models.terms import fitting, sampling
-from gbm_tailored.models.terms.fitting import Regression, Taste, fit_terms
+from gbm_tailored.models.terms.fitting import Regression, Penalties, fit_terms
 from gbm_tailored.models.terms.places import best_places
 from gbm_tailored.models.terms.selection import Equations, stepwise
 
@@ -28,7 +28,7 @@ SHAPES = {
 
 
 def fit(X, y, binary=False):
-    return fit_terms(Regression(X, {}, y.astype(float), np.ones(len(y)), binary), Taste(2, 1), -50, 50)[0]
+    return fit_terms(Regression(X, {}, y.astype(float), np.ones(len(y)), binary), Penalties(2, 1), -50, 50)[0]
 
 
 @pytest.mark.parametrize("shape", SHAPES)

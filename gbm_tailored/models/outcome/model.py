@@ -18,7 +18,7 @@ from ...inputs.covariates import Covariates, Schema, encode
 from ...objectives.settings import bin_count
 from ...study.blocks import Blocks
 from ...study.records import Study
-from ..terms.fitting import Regression, Taste, fit_terms
+from ..terms.fitting import Regression, Penalties, fit_terms
 from ..terms.model import TermModel
 from ..terms.sampling import fit_on_sample, level_counts
 from .local_slopes import LocalSlopes, fit_local_slopes
@@ -32,12 +32,12 @@ _LEAST_RELATIVE_RISK = 0.01
 _SLOPE_COLUMNS = 8
 
 
-def _taste(rows: int) -> Taste:
+def _penalties(rows: int) -> Penalties:
     """A small study takes terms on weaker evidence: there, what lies just below the threshold biases the effect.
 
     An outcome often follows a long-tailed covariate all the way, so a slope reaches far.
     """
-    return Taste(surcharge=float(np.clip(1.4 * np.log(rows / 25_000), -3, 2)), ease=0.5, reach=30)
+    return Penalties(entry=float(np.clip(1.4 * np.log(rows / 25_000), -3, 2)), ridge_factor=0.5, slope_range=30)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class OutcomeStart:
         def fit(rows: Study) -> TermModel:
             matrix, label = with_treatment(rows.X.values, rows.t), units.label(rows.y)
             problem = Regression(matrix, level_counts(schema), label, rows.w, units.binary, rows.groups, by_arm=True)
-            return fit_terms(problem, _taste(len(label)), *units.margin_range())[0]
+            return fit_terms(problem, _penalties(len(label)), *units.margin_range())[0]
 
         return cls(units, schema, fit_on_sample(study, schema, fit))
 

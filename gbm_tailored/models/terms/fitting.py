@@ -39,16 +39,17 @@ def most_columns(rows: int) -> int:
 
 
 @dataclass(frozen=True)
-class Taste:
-    """How boldly to fit.
+class Penalties:
+    """The penalties of a fit.
 
-    `surcharge` is added to the chi-square that chance would give the best of all candidates. `ease` multiplies the
-    ridge penalty. `reach` is the number of standard deviations over which a plain slope runs.
+    A term enters if its chi-square is `entry` above what chance gives the best of all candidates. `ridge_factor`
+    multiplies the ridge penalty.
+    `slope_range` is the number of standard deviations over which a plain slope runs.
     """
 
-    surcharge: float
-    ease: float
-    reach: float = BOUND
+    entry: float
+    ridge_factor: float
+    slope_range: float = BOUND
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ class _Fit:
     """The state of one fit. `margins` hold the core's part and the small effects."""
 
     problem: Regression
-    taste: Taste
+    penalties: Penalties
     values: TermValues
     margins: np.ndarray
     basis: Basis = field(default_factory=Basis)
@@ -153,7 +154,7 @@ class _Fit:
             self.screen = ColumnScreen(problem.matrix, numeric)
             numeric = self.screen.strongest(self.residuals(), room)
         for j in numeric:
-            self.basis.add_numeric(j, values.column(j), self.taste.reach)
+            self.basis.add_numeric(j, values.column(j), self.penalties.slope_range)
         for j in sorted(problem.levels, key=problem.levels.__getitem__):
             if problem.levels[j] <= min(_MOST_LEVELS, room):
                 self.basis.add_categorical(j, values.column(j))
@@ -172,7 +173,7 @@ class _Fit:
         dispersion = np.maximum(squares / gram.diagonal(), residuals.dispersion)
         count, linear = max(self.values.width, len(self.basis.linear), 3), set(self.basis.linear)
         rivals = [count if len(term) == 1 and term[0] in linear else count * (count / 2 + 20) for term in terms]
-        prices = (2 * np.log(rivals) + self.taste.surcharge) * dispersion
+        prices = (2 * np.log(rivals) + self.penalties.entry) * dispersion
         return np.where([term in self.forced for term in terms], 0, prices)
 
     def step(self, proposals: list[Term] | None) -> bool:
@@ -194,7 +195,7 @@ class _Fit:
             self.kept = [term for term, keep in zip(terms, free, strict=True) if keep and term not in self.forced]
         # Screened columns were picked for their luck, which a ridge would take for signal.
         shrunk = among(linear if self.screen is None else []) & ~free
-        solution = solve_with_ridge(equations, free, shrunk, residuals.dispersion, self.taste.ease)
+        solution = solve_with_ridge(equations, free, shrunk, residuals.dispersion, self.penalties.ridge_factor)
         used = np.flatnonzero(solution.coefficients)
         self.core = Combination([terms[k] for k in used], solution.coefficients[used].tolist())
         self.degrees_of_freedom = solution.degrees_of_freedom
@@ -311,12 +312,12 @@ def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
         settled = fit.step(None)
 
 
-def _fit(problem: Regression, taste: Taste) -> _Fit:
+def _fit(problem: Regression, penalties: Penalties) -> _Fit:
     """Many rows are searched last: a draft on a part of them finds most terms, at a part of the cost."""
     rows = len(problem.w)
     part = problem.every(_DRAFT_STEP) if rows >= _DRAFT_FROM_ROWS else None
     if part is not None and part.has_enough_of_each_label():
-        draft = _fit(part, taste)
+        draft = _fit(part, penalties)
         values = TermValues(problem.matrix, draft.values.indexes, np.float32)
         margins = values.total(draft.core) + sum(effects(problem.matrix) for effects in draft.small_effects.values())
         fit = replace(
@@ -330,7 +331,7 @@ def _fit(problem: Regression, taste: Taste) -> _Fit:
         return fit
     mean = np.average(problem.label, weights=problem.w)
     constant = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if problem.binary else mean
-    fit = _Fit(problem, taste, TermValues(problem.matrix, [], np.float32), np.full(rows, constant))
+    fit = _Fit(problem, penalties, TermValues(problem.matrix, [], np.float32), np.full(rows, constant))
     fit.choose_columns()
     fit.step([])
     fit.step([])
@@ -338,9 +339,9 @@ def _fit(problem: Regression, taste: Taste) -> _Fit:
     return fit
 
 
-def fit_terms(problem: Regression, taste: Taste, low: float, high: float) -> tuple[TermModel, np.ndarray]:
+def fit_terms(problem: Regression, penalties: Penalties, low: float, high: float) -> tuple[TermModel, np.ndarray]:
     """Return the model, and the rows' margins before any arm's own correction. Weights are positive and average 1."""
-    fit = _fit(problem, taste)
+    fit = _fit(problem, penalties)
     gains = fit.gains()
     if problem.by_arm:
         fit.correct_each_arm()

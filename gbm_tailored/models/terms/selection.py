@@ -60,11 +60,11 @@ class Solution:
 
 
 def solve_with_ridge(
-    equations: Equations, free: np.ndarray, shrunk: np.ndarray, dispersion: float, ease: float = 1.0
+    equations: Equations, free: np.ndarray, shrunk: np.ndarray, dispersion: float, ridge_factor: float = 1.0
 ) -> Solution:
     """Fit the `free` terms in full, and the `shrunk` ones under the ridge penalty of highest marginal likelihood.
 
-    `ease` multiplies that penalty. Terms in neither mask get the coefficient 0.
+    `ridge_factor` multiplies that penalty. Terms in neither mask get the coefficient 0.
     """
     gram, right = equations.gram, equations.right
     cross = gram[np.ix_(free, shrunk)]
@@ -74,7 +74,7 @@ def solve_with_ridge(
 
     penalties = _PENALTIES[:, None] * max(gram.diagonal().max(initial=0), 1e-300)
     deviance = (np.log1p(values / penalties) - projected**2 / (dispersion * (values + penalties))).sum(axis=1)
-    inverse = 1 / (values + ease * penalties[deviance.argmin()])
+    inverse = 1 / (values + ridge_factor * penalties[deviance.argmin()])
 
     coefficients = np.zeros(len(right))
     coefficients[shrunk] = vectors @ (projected * inverse)
