@@ -27,13 +27,16 @@ if TYPE_CHECKING:
     from .effect.arrays import aipw, hajek, ipw
     from .effect.local import estimate_effect
     from .effect.scores import balance_scores, cross_fit_propensity
+    from .effect.survival import estimate_survival
     from .estimators.intervals import Estimate
     from .models.classifiers.base import rule_scorer
     from .models.classifiers.lgbm import TailoredLGBMClassifier
     from .models.classifiers.linear import TailoredLogisticRegression
     from .models.classifiers.mlp import TailoredMLPClassifier
     from .models.classifiers.xgb import TailoredXGBClassifier
+    from .models.pilot import Pilot, fit_pilot
     from .results.result import EffectResult
+    from .survival.result import SurvivalResult
 
 __version__ = "0.1.0"
 
@@ -49,10 +52,12 @@ __all__ = [
     "LeakageWarning",
     "LightGBMObjective",
     "OverlapWarning",
+    "Pilot",
     "RawMarginWarning",
     "Rule",
     "SettingWarning",
     "SmallSampleWarning",
+    "SurvivalResult",
     "TailoredLGBMClassifier",
     "TailoredLogisticRegression",
     "TailoredMLPClassifier",
@@ -65,6 +70,8 @@ __all__ = [
     "cross_fit_propensity",
     "diagnose",
     "estimate_effect",
+    "estimate_survival",
+    "fit_pilot",
     "get_rule",
     "hajek",
     "ipw",
@@ -85,6 +92,9 @@ _HOMES = {
     "TailoredXGBClassifier": "models.classifiers.xgb",
     "TailoredLogisticRegression": "models.classifiers.linear",
     "TailoredMLPClassifier": "models.classifiers.mlp",
+    **dict.fromkeys(("Pilot", "fit_pilot"), "models.pilot"),
+    "estimate_survival": "effect.survival",
+    "SurvivalResult": "survival.result",
     "EffectResult": "results.result",
 }
 

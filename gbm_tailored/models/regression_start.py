@@ -12,7 +12,7 @@ from ..inputs.covariates import Schema
 from ..rules import Rule
 from ..study.blocks import Blocks
 from ..study.records import Design
-from .terms.fitting import Regression, Penalties, fit_terms
+from .terms.fitting import Penalties, Regression, fit_terms
 from .terms.model import Combination, TermModel, TermValues
 from .terms.sampling import fit_on_sample, level_counts
 

@@ -160,6 +160,12 @@ class EffectResult:
         check_aligned({"X": self._later, "groups": groups})  # It compares pandas indexes, where both have one.
         return subgroup_effects(self._later.splits, self._later.schema, groups, level)
 
+    def quantile_effects(self, levels: Any = (0.25, 0.5, 0.75), level: float = 0.95) -> Table:
+        """Return the differences of the arms' quantiles at `levels`, doubly robust, with intervals at `level`."""
+        from .quantiles import quantile_effects
+
+        return quantile_effects(self._later, self._fitted, levels, level)
+
     def sensitivity(
         self, cf_y: float = 0.03, cf_d: float = 0.03, *, rho: float = 1.0, level: float = 0.95, null: float = 0.0
     ) -> Sensitivity:

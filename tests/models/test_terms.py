@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import gbm_tailored as gt
 from gbm_tailored.models.terms import fitting, sampling
-from gbm_tailored.models.terms.fitting import Regression, Penalties, fit_terms
+from gbm_tailored.models.terms.fitting import Penalties, Regression, fit_terms
 from gbm_tailored.models.terms.places import best_places
 from gbm_tailored.models.terms.selection import Equations, stepwise
 

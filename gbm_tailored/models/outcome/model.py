@@ -18,7 +18,7 @@ from ...inputs.covariates import Covariates, Schema, encode
 from ...objectives.settings import bin_count
 from ...study.blocks import Blocks
 from ...study.records import Study
-from ..terms.fitting import Regression, Penalties, fit_terms
+from ..terms.fitting import Penalties, Regression, fit_terms
 from ..terms.model import TermModel
 from ..terms.sampling import fit_on_sample, level_counts
 from .local_slopes import LocalSlopes, fit_local_slopes
