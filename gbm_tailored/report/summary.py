@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..estimators.bounds import Limits
-from ..support.table import format_cell
+from ..estimators.intervals import Estimate
+from ..inputs.roles import Roles
+from ..support.formats import format_together
 
 TITLES = {
     "ate": "Average treatment effect (ATE)",
@@ -22,14 +24,23 @@ _LISTED_COVARIATES = 100
 
 
 def headline(result: Any, level: float) -> str:
-    low, high = map(format_cell, result.aipw.conf_int(level))
-    value = format_cell(result.aipw.estimate)
+    value, low, high = format_together(result.aipw.estimate, result.aipw.conf_int(level))
     return f"{TITLES[result.estimand]}, by AIPW: {value} ({100 * level:g}% interval {low} to {high})"
 
 
 def _range(result: Any, bound: float) -> str:
     limits = Limits.for_estimand(result.estimand, bound)
     return f"[{limits.low:g}, {limits.high:g}]"
+
+
+def design_notes(roles: Roles, estimate: Estimate) -> list[str]:
+    """Say what the independent units are, where they are not the table's rows."""
+    lines = []
+    if roles.weight_kind == "count":
+        lines.append("The weights are counts: each row of the table is counted as that many rows.")
+    if estimate.clusters:
+        lines.append(f"Standard errors are clustered in {estimate.clusters:,} groups.")
+    return lines
 
 
 def notes(result: Any) -> list[str]:
@@ -43,8 +54,7 @@ def notes(result: Any) -> list[str]:
         f"Scores: {result.score_source}{', recalibrated' * result.recalibrated}; {result.n_folds} folds"
         + (f", {result.repeats} repeats." if result.repeats > 1 else "."),
     ]
-    if result.aipw.clusters:
-        lines.append(f"Standard errors are clustered in {result.aipw.clusters:,} groups.")
+    lines += design_notes(result.roles, result.aipw)
     if result.n_missing_outcome:
         lines.append(
             f"Missing outcomes: {result.n_missing_outcome:,} rows, which the observed ones are weighted to stand for."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +17,12 @@ from ..estimators.intervals import Estimate
 from ..inputs.covariates import similar_labels
 from ..inputs.roles import Roles
 from ..inputs.validation import check_between, listing
-from ..report.summary import wrapped
+from ..report.page import comparison_page
+from ..report.summary import design_notes, wrapped
 from ..support.alerts import give
 from ..support.extras import versions
+from ..support.files import write_atomically
+from ..support.formats import format_labels
 from ..support.table import Table
 
 
@@ -89,16 +93,34 @@ class ArmComparison(Mapping[Any, Estimate]):
         each_level = check_between(level, 0, 1, "level") ** (1 / count)
         lines = [
             (
-                arm,
                 e.estimate,
                 e.std_error,
                 *e.conf_int(each_level),
                 -np.expm1(count * np.log1p(-min(e.p_value, 1 - 1e-16))),
             )
-            for arm, e in self.items()
+            for e in self.values()
         ]
-        return Table.from_rows(["arm", "estimate", "std_error", "ci_low", "ci_high", "p_value"], lines)
+        numbers = dict(zip(["estimate", "std_error", "ci_low", "ci_high", "p_value"], np.transpose(lines), strict=True))
+        arms = list(self)
+        has_floats = any(isinstance(arm, float) for arm in arms)  # As objects they print in full, like other labels.
+        return Table({"arm": np.array(arms, object) if has_floats else arms} | numbers)
+
+    def to_html(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        level: float = 0.95,
+        *,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> str:
+        """Return the comparison as one self-contained page, as `EffectResult.to_html` does for two arms."""
+        text = comparison_page(self, level, title, labels)
+        if path is not None:
+            write_atomically(path, text)
+        return text
 
     def __repr__(self) -> str:
-        title = f"Average effects against {self.reference!r}, on all {sum(self.rows.values()):,} rows, by AIPW"
-        return "\n".join([title, *wrapped([f"WARNING: {text}" for text in self.warnings]), "", str(self.table())])
+        reference = repr(self.reference) if isinstance(self.reference, str) else format_labels([self.reference])[0]
+        title = f"Average effects against {reference}, on all {sum(self.rows.values()):,} rows, by AIPW"
+        alerts = wrapped([f"WARNING: {text}" for text in self.warnings])
+        return "\n".join([title, *alerts, "", str(self.table()), *design_notes(self.roles, self.means[self.reference])])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -229,9 +230,19 @@ class EffectResult:
     def _repr_html_(self) -> str:
         return summary.as_notebook_html(self)
 
-    def to_html(self, path: str | os.PathLike[str] | None = None, level: float = 0.95) -> str:
-        """Return the study as one self-contained page, and write it to `path` if given. It holds no row of the data."""
-        text = page.render(self, level, complete=self._follow_ups is not None)
+    def to_html(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        level: float = 0.95,
+        *,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> str:
+        """Return the study as one self-contained page, and write it to `path` if given. It holds no row of the data.
+
+        `labels` gives readable words for column names, or for "treatment" and "outcome" where those were arrays.
+        """
+        text = page.effect_page(self, level, self._follow_ups is not None, title, labels)
         if path is not None:
             write_atomically(path, text)
         return text

@@ -1,3 +1,5 @@
+import gzip
+import pickle
 import re
 import shutil
 
@@ -7,7 +9,7 @@ import pytest
 
 import gbm_tailored as gt
 
-from ..helpers import confounded
+from ..helpers import ROOT, confounded
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"> & {{ 7 * 7 }}"
 
@@ -27,9 +29,13 @@ def test_the_page_holds_the_study_in_order_and_no_row(study, tmp_path):
     assert (tmp_path / "study.html").read_text(encoding="utf-8") == page
     sections = ["warnings", "answer", "balance", "overlap", "estimates", "sensitivity", "settings", "baseline"]
     assert re.findall(r'<section id="(\w+)"', page) == sections
-    assert f"{result.aipw.estimate:.4g}" in page and f"{result.sensitivity().robustness_value:.1%}" in page
+    assert f"<strong>{result.aipw.estimate:.3f}<" in page and f"{result.sensitivity().robustness_value:.1%}" in page
     assert f"gbm_tailored&nbsp;{gt.__version__}" in page and '<th>random_state</th><td class="text">17<' in page
-    assert not any(f"{value:.2f}" in page for value in frame.y) and "largest_weights" not in page
+    means = {
+        f"{v:.2f}" for mean in (result.mean_treated, result.mean_control) for v in (mean.estimate, *mean.conf_int())
+    }
+    assert not any(text in page for text in {f"{value:.2f}" for value in frame.y} - means)
+    assert "largest_weights" not in page
 
 
 def test_a_binary_outcome_adds_ratios_and_a_quiet_study_no_warnings(data):
@@ -59,3 +65,32 @@ def test_in_a_browser(study, width, tmp_path):
         page.emulate_media(media="print")
         page.set_viewport_size({"width": 700, "height": 1000})  # The printable width of A4.
         assert page.evaluate("document.documentElement.scrollWidth") <= 700
+
+
+def test_a_title_and_labels_replace_the_column_names(frame):
+    result = gt.estimate_effect(
+        frame.assign(n=2), "treated", "outcome", folds=2, sample_weight="n", weight_kind="count"
+    )
+    labels = {"treated": "the <course>", "outcome": "pay", "city": "Home", "income": "Income", "unused": "Other"}
+    page = result.to_html(labels=labels)
+    assert "<h1>What is the effect of the &lt;course&gt; on pay?</h1>" in page and "Home (city)" in page
+    assert "<th>Home = Oslo</th>" in page and "<th>Income is missing</th>" in page and "<th>city" not in page
+    assert result.to_html(title="A & B").count(">A &amp; B</") == 2
+    assert "weights are counts" in page and "weights are counts" in result.summary()
+    for bad in ({"labels": ["pay"]}, {"title": 3}):
+        with pytest.raises(ValueError, match=next(iter(bad))):
+            result.to_html(**bad)
+
+
+def test_a_comparison_of_arms_has_a_page(frame, tmp_path):
+    result = gt.compare_arms(frame, "city", "outcome", folds=2, reference="Oslo", covariates=["age", "smoker"])
+    page = result.to_html(tmp_path / "arms.html", 0.9, labels={"age": "Age in years"})
+    assert (tmp_path / "arms.html").read_text(encoding="utf-8") == page
+    assert re.findall(r'<section id="(\w+)"', page)[-5:] == ["answer", "means", "balance", "overlap", "settings"]
+    assert "{:.3f} to {:.3f}".format(*result["Pune"].conf_int(0.9)) in page
+    assert page.count("<th>Age in years</th>") == 3 and "not in “Oslo”" in page
+
+
+def test_a_released_comparison_shows_what_it_holds():
+    released = pickle.loads(gzip.decompress((ROOT / "tests/fixtures/0f921e3/objects.pickle.gz").read_bytes()))
+    assert re.findall(r'<section id="(\w+)"', released["comparison"].to_html())[-2:] == ["answer", "means"]

@@ -29,7 +29,7 @@ def test_summary_leads_with_aipw(result):
     assert (
         result.summary(0.9)
         .splitlines()[0]
-        .endswith(f"{result.aipw.estimate:.4g} (90% interval {low:.4g} to {high:.4g})")
+        .endswith(f"{result.aipw.estimate:.3f} (90% interval {low:.3f} to {high:.3f})")
     )
     assert pickle.loads(pickle.dumps(result)).summary() == str(result)
 
