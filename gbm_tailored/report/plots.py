@@ -89,3 +89,43 @@ def sensitivity(shares: np.ndarray, bounds: np.ndarray, null: float, points: lis
     ax.set(xlabel="cf_d: share of the mean squared weight", ylabel="cf_y: share of the outcome's residual variance")
     ax.set_title("The bound on the effect, by a confounder's strength")
     return ax
+
+
+def risk_curves(
+    curves: Table, names: list[str], at_risk: Table, in_steps: bool, unit: str | None, level: float, ax: Any
+) -> Any:
+    """Draw the columns `names` of `curves`, shaded within their pointwise limits and dotted at their bands."""
+    ax, times = _axes(ax, 4.6), curves["time"]
+    line = {"drawstyle": "steps-post" if in_steps else "default"}
+    for name in names:
+        arm = name.removeprefix("risk_")
+        colour = {"control": _BLUE, "treated": _ORANGE}.get(arm, "black")
+        ax.plot(times, curves[name], color=colour, label=arm, **line)
+        limits = (curves[f"{name}_low"], curves[f"{name}_high"])
+        ax.fill_between(times, *limits, color=colour, alpha=0.18, linewidth=0, step="post" if in_steps else None)
+        for end in ("low", "high"):
+            ax.plot(times, curves[f"{name}_band_{end}"], color=colour, linestyle=":", linewidth=0.8, **line)
+    if len(names) > 1:
+        ax.set(ylabel="Risk of the event", ylim=(0, None))
+        ax.legend(frameon=False, loc="upper left")
+    else:
+        ax.axhline(0, color=_GREY, linewidth=1)
+        ax.set_ylabel("Risk with treatment, less that without")
+    ax.set(xlim=(0, 1.02 * times[-1]), xticks=at_risk["time"], xlabel=f"Time ({unit})" if unit else "Time")
+    ax.set_title(f"Adjusted risk, with {100 * level:g}% limits: pointwise (shaded), simultaneous (dotted)", fontsize=10)
+    for arm, colour, drop in (("treated", _ORANGE, -48), ("control", _BLUE, -62)):
+        below = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points", "color": colour, "fontsize": 9}
+        ax.annotate(f"{arm} at risk", (0, 0), (-24, drop), ha="right", **below)
+        for time, rows in zip(at_risk["time"], at_risk[arm], strict=True):
+            ax.annotate(f"{rows:,}", (time, 0), (0, drop), ha="center", **below)
+    return ax
+
+
+def quantile_effects(table: Table, ax: Any, level: float) -> Any:
+    ax, order = _axes(ax, 3.8), np.argsort(table["quantile"])
+    ax.axhline(0, color=_GREY, linestyle=":", linewidth=1)
+    ax.vlines(table["quantile"], table["ci_low"], table["ci_high"], color=_BLUE, linewidth=2)
+    ax.plot(table["quantile"][order], table["estimate"][order], "o-", color=_BLUE, linewidth=0.8)
+    label = f"Treated less control, with {100 * level:g}% interval"
+    ax.set(xlim=(0, 1), xlabel="Quantile of the outcome", ylabel=label, title="Quantile effects")
+    return ax
