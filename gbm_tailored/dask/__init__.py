@@ -7,5 +7,6 @@ require("distributed", "dask")
 
 from .arms import compare_arms  # noqa: E402
 from .effect import WorkerLostError, estimate_effect  # noqa: E402
+from .survival import estimate_survival  # noqa: E402
 
-__all__ = ["WorkerLostError", "compare_arms", "estimate_effect"]
+__all__ = ["WorkerLostError", "compare_arms", "estimate_effect", "estimate_survival"]
