@@ -66,6 +66,11 @@ class Sample:
     t: np.ndarray
 
 
+def with_text_levels(frame: Any) -> Any:
+    """XGBoost takes only whole numbers and text as the levels of a category."""
+    return frame.assign(**{name: frame[name].cat.rename_categories(str) for name in frame.select_dtypes("category")})
+
+
 def _simulated(family: str, seed: int, rows: int) -> Population:
     draw = all_designs(None)[family].draw(seed, rows)
     assert draw.score is not None and draw.mu0 is not None
@@ -79,7 +84,7 @@ def _as_designed(family: str, data_dir: Path) -> Population:
         return _simulated(family, _POPULATION_SEED, _POPULATION_ROWS)
     study = placebos.placebo(family, "mild", 0, data_dir)
     assert study.draw.score is not None
-    return Population(study.frame, study.draw.X, study.draw.score, study.y0, study.y0, 0.0)
+    return Population(with_text_levels(study.frame), study.draw.X, study.draw.score, study.y0, study.y0, 0.0)
 
 
 def draw_case(
