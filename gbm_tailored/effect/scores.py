@@ -21,7 +21,7 @@ from ..inputs.request import Request
 from ..inputs.validation import check_aligned, check_scores
 from ..models.classifiers.base import draw_seed
 from ..models.classifiers.lgbm import TailoredLGBMClassifier
-from ..models.regression_start import treatment_terms
+from ..models.pilot import treatment_terms
 from ..study.arrays import checked_sample
 from ..study.blocks import Blocks
 from ..study.counts import for_table

@@ -19,6 +19,14 @@ Reader = Callable[[Any], tuple[Any, Any]]
 
 #: The LightGBM data sets that are known to have no weights, with the version of each when that was seen.
 _unweighted: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+#: A pilot's margins for each LightGBM data set whose ``init_score`` was replaced, as continued training does.
+dropped_margins: weakref.WeakKeyDictionary[Any, np.ndarray] = weakref.WeakKeyDictionary()
+
+
+def with_dropped_margins(margins: Any, dataset: Any) -> Any:
+    """Return the booster's margins for a data set, with the pilot's part if the booster has dropped it."""
+    dropped = dropped_margins.get(dataset)
+    return margins if dropped is None else margins + dropped
 
 
 def read_by_getters(dataset: Any) -> tuple[Any, Any]:

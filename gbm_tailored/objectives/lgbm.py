@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
+import os
 import re
+import sys
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..inputs.validation import check_finite
-from ..support.alerts import RawMarginWarning, give
+from ..support.alerts import RawMarginWarning, SettingWarning, give
 from ..support.callers import callers
-from .base import Objective, in_trained_order, require_model
+from .base import Objective, require_model
+from .datasets import dropped_margins
+from .marks import UNKNOWN_START
+from .pilots import pilot_margins
 from .provenance import FirstTrees, lost_start, other_loss
 from .settings import Recipe, Tuning
+from .tables import in_trained_order
+from .training import RANK_METRICS, Training
+
+#: A LightGBM model has no attributes of the user's own, but it saves its parameters. This one holds the pilot's mark,
+#: since only a ranking objective reads it.
+_MARK_PARAMETER = "objective_seed"
+_LINEAR_LEAVES = (
+    "linear_tree=True fits its leaves without the smoothing and the limit on a step that this objective needs, which "
+    "about doubles the scores' error. For slopes, start from a pilot instead: LightGBMObjective(pilot=fit_pilot(X, t))."
+)
+_RANKS_WITHOUT_PILOT = (
+    "Under init_model, LightGBM's own metrics see the trees without the pilot, so even a rank metric is wrong. "
+    "Use objective.metric."
+)
 
 
 def _listed(tree: str, field: str) -> np.ndarray:
@@ -21,11 +40,29 @@ def _listed(tree: str, field: str) -> np.ndarray:
     return np.array(tree.partition(f"\n{field}=")[2].partition("\n")[0].split(), dtype=float)
 
 
+def _mark_in(booster: Any) -> int | None:
+    found = re.search(rf"^\[{_MARK_PARAMETER}: (\d+)\]", booster.model_to_string(num_iteration=1), re.MULTILINE)
+    return int(found[1]) if found and int(found[1]) >= UNKNOWN_START else None
+
+
+def _continued_model() -> Any:
+    """Return the booster that the calling ``train`` or ``cv`` was given as ``init_model``, or None."""
+    model = next((frame.f_locals.get("init_model") for module, frame in callers() if module == "lightgbm.engine"), None)
+    return sys.modules["lightgbm"].Booster(model_file=model) if isinstance(model, (str, os.PathLike)) else model
+
+
 class LightGBMObjective(Objective):
     """A scoring rule as a custom objective for LightGBM. `params` includes it as ``"objective"``.
 
-    LightGBM starts at a margin of 0. To start at the base rate, give the data set an ``init_score`` of
-    `start`, and call `add_start` after training.
+    Without a pilot, LightGBM starts at a margin of 0. To start at the base rate, give the data set an ``init_score``
+    of `start`, and call `add_start` after training.
+
+    Parameters
+    ----------
+    rule : str or Rule
+    pilot : fitted classifier, optional
+        A first guess at the scores, such as that of `fit_pilot`, which the trees then refine. A rare arm needs one.
+        Give each data set ``init_score=objective.margins(X)``.
 
     .. warning:: Take scores from `predict`. LightGBM's own ``predict`` and ``predict_proba`` return margins.
 
@@ -40,7 +77,7 @@ class LightGBMObjective(Objective):
     True
     """
 
-    _for_lightgbm = True
+    _for_lightgbm, _dataset_class, _margins_keyword = True, "lightgbm.Dataset", "init_score"
     # LightGBM moves from its start at 1/2 only through splits, and an L1 or L2 penalty can forbid them all.
     # Smoothing shrinks a leaf towards its parent instead of towards 0.
     _tuned: ClassVar[dict[str, Tuning]] = {
@@ -49,8 +86,9 @@ class LightGBMObjective(Objective):
     }
 
     def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        # The classifier, which gives LightGBM a start, keeps the L2 penalty.
-        return super().params(t, sample_weight) | {"reg_lambda": 0.0, "cat_l2": 0.0}
+        params = super().params(t, sample_weight)
+        # Trees that have a start, from a pilot or in the classifier, keep the L2 penalty.
+        return params if self.pilot is not None else params | {"reg_lambda": 0.0, "cat_l2": 0.0}
 
     params.__doc__ = Objective.params.__doc__
 
@@ -62,6 +100,12 @@ class LightGBMObjective(Objective):
             "max_depth": recipe.depth,
             "num_leaves": 32,
             "learning_rate": recipe.learning_rate,
+            "feature_pre_filter": False,
+            "verbose": -1,
+        }
+
+    def _penalties(self, recipe: Recipe) -> dict[str, Any]:
+        return {
             "path_smooth": recipe.smoothing_rows,
             "min_split_gain": recipe.min_gain,
             "reg_lambda": recipe.l2,
@@ -72,8 +116,6 @@ class LightGBMObjective(Objective):
             # needs 2, and the distributed learner fails an internal check if a count of 0 is allowed.
             "min_child_samples": 2,
             "max_delta_step": recipe.max_step,
-            "feature_pre_filter": False,
-            "verbose": -1,
         }
 
     @staticmethod
@@ -82,22 +124,60 @@ class LightGBMObjective(Objective):
         require_model(booster, "lightgbm", "Booster", "LGBMModel")
         booster = getattr(booster, "booster_", booster)
         start = float(check_finite(start, "start"))
+        if start and _mark_in(booster) not in (None, UNKNOWN_START):
+            raise ValueError("booster started from a pilot, which predict adds itself; do not call add_start")
         if "is_linear=1" in booster.model_to_string(num_iteration=1):
             raise ValueError("a start cannot be added to a model with linear_tree=True")
         for leaf in range(booster.dump_model(num_iteration=1)["tree_info"][0]["num_leaves"]):
             booster.set_leaf_output(0, leaf, booster.get_leaf_output(0, leaf) + start)
 
-    def _training_settings(self) -> tuple[list[str], bool]:
-        owners = (frame.f_locals.get("self") for module, frame in callers() if module == "lightgbm.basic")
-        booster = next((owner for owner in owners if hasattr(owner, "valid_sets")), None)
-        if booster is None:
-            return [], False
+    def _write_mark(self, booster: Any, mark: int) -> None:
+        booster.reset_parameter({_MARK_PARAMETER: mark})
+
+    def _read_mark(self, booster: Any) -> int | None:
+        return _mark_in(booster)
+
+    def _calling_booster(self) -> Any:
+        for module, frame in callers():
+            if module == "lightgbm.basic" and frame.f_code.co_name == "update":
+                return frame.f_locals["self"]
+        return None
+
+    def _starts_of(self, dataset: Any, is_continued: bool) -> np.ndarray:
+        """Return a data set's starting margins. Continued training replaces them, so a pilot's are made again."""
+        dropped_margins.pop(dataset, None)
+        if not is_continued:
+            start = dataset.get_init_score()
+            return np.empty(0) if start is None else np.ravel(start)
+        if self.pilot is None:
+            return np.empty(0)
+        try:
+            X = dataset.get_data()
+        except sys.modules["lightgbm"].basic.LightGBMError:
+            raise ValueError(
+                "init_model replaces the pilot's init_score, so the objective must read the covariates again: continue "
+                "with lightgbm.train, and make each data set as lightgbm.Dataset(X, t, free_raw_data=False)"
+            ) from None
+        return dropped_margins.setdefault(dataset, self.margins(X))
+
+    def _training(self, booster: Any) -> Training:
         params, metrics = booster.params, []
         for alias in ("metric", "metrics", "metric_types"):
             given = params.get(alias) or []
             metrics += [name.strip() for name in (given.split(",") if isinstance(given, str) else given) if name]
-        weights_a_class = params.get("scale_pos_weight", 1) != 1 or bool(params.get("is_unbalance"))
-        return metrics if booster.valid_sets else [], weights_a_class
+        metrics, earlier, slips = metrics if booster.valid_sets else [], _continued_model(), list[Warning]()
+        if any(str(params.get(alias)).lower() in ("true", "+") for alias in ("linear_tree", "linear_trees")):
+            slips.append(SettingWarning(_LINEAR_LEAVES))
+        if earlier is not None and self.pilot is not None and any(name.startswith(RANK_METRICS) for name in metrics):
+            slips.append(RawMarginWarning(_RANKS_WITHOUT_PILOT))
+        return Training(
+            dataset=booster.train_set,
+            starts=[self._starts_of(data, earlier is not None) for data in (booster.train_set, *booster.valid_sets)],
+            metrics=metrics,
+            weights_a_class=params.get("scale_pos_weight", 1) != 1 or bool(params.get("is_unbalance")),
+            earlier=earlier,
+            other_slips=slips,
+        )
 
     def _check_provenance(self, booster: Any) -> None:
         text = booster.model_to_string(num_iteration=2)
@@ -108,7 +188,8 @@ class LightGBMObjective(Objective):
                 f"booster was trained on LightGBM's own {built_in[1]!r}, not the rule {self.rule.name!r}, so its "
                 'margins give no scores here; train it with params["objective"] = objective, or use its own predict'
             )
-        if built_in or len(trees) < 2 or any("\nnum_leaves=1\n" in tree for tree in trees):
+        has_row_starts = _mark_in(booster) is not None
+        if built_in or has_row_starts or len(trees) < 2 or any("\nnum_leaves=1\n" in tree for tree in trees):
             return
         first = FirstTrees(
             _listed(trees[0], "leaf_value"), _listed(trees[0], "leaf_weight"), _listed(trees[1], "leaf_weight").sum()
@@ -138,12 +219,13 @@ class LightGBMObjective(Objective):
         self._check_provenance(boosters[0])
         return boosters, defaults
 
-    def _margins(self, booster: Any, X: Any, predict_args: dict[str, Any]) -> np.ndarray:
+    def _margins(self, boosters: list[Any], X: Any, predict_args: dict[str, Any]) -> list[np.ndarray]:
         if hasattr(X, "get_label"):
             raise ValueError(
                 "X is a lightgbm.Dataset, from which LightGBM cannot predict; pass the covariates themselves"
             )
-        names = booster.feature_name()
+        start = 0.0 if self.pilot is None else pilot_margins(self.pilot, self.rule, X)
+        names = boosters[0].feature_name()
         unnamed = names == [f"Column_{j}" for j in range(len(names))]
         X = in_trained_order(X, None if unnamed else names, lambda name: str(name).replace(" ", "_"))
-        return booster.predict(X, **predict_args | {"raw_score": True})
+        return [start + booster.predict(X, **predict_args | {"raw_score": True}) for booster in boosters]

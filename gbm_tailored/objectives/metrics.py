@@ -10,7 +10,7 @@ import numpy as np
 
 from ..inputs.validation import check_aligned, check_choice, check_labels, check_weights
 from ..rules import Rule
-from .datasets import read_by_getters
+from .datasets import read_by_getters, with_dropped_margins
 
 #: Mean losses of the probability. Both boosters' own "auc" needs only the order, and so is right on margins.
 _LOSSES: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]] = {
@@ -31,7 +31,7 @@ def _unpack(first: Any, second: Any, sample_weight: Any) -> tuple[Any, Any, Any]
         return first, second, sample_weight
     labels, weights = read_by_getters(second)
     check_has_labels(labels, first)
-    return labels, first, weights
+    return labels, with_dropped_margins(first, second), weights
 
 
 class Metric:

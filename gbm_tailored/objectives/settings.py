@@ -18,8 +18,10 @@ ROUNDS = 150
 _TUNED_AT_ROWS = 2400
 #: The learning rate stops falling at so many times those rows.
 _LARGEST_DECAY_SIZE = 50
-#: After a regression start, a split needs this chi-square in a table of 24,000 cells.
+#: After a pilot, a split needs this chi-square in a table of 24,000 cells.
 _START_CHI_SQUARE = 4
+#: The columns that are assumed where a pilot does not tell its own.
+_USUAL_COLUMNS = 20
 #: Below so many effective rows the penalties shrink, or they would leave no split at all.
 _SMALL_SAMPLE = 200
 #: Trees gain a level at each of these effective sizes.
@@ -125,10 +127,19 @@ def make_recipe(rule: Rule, arms: Arms, tuning: Tuning) -> Recipe:
     )
 
 
-def after_regression(recipe: Recipe, arms: Arms, columns: int) -> Recipe:
-    """Return the settings for trees that start from a regression, and so have only what it missed left to find.
+def after_pilot(recipe: Recipe, arms: Arms, columns: int | None) -> Recipe:
+    """Return the settings for trees that start from a pilot, and so have only what it missed left to find.
 
     A split must stand out from chance, and the more so in a large table, where each needless round costs seconds.
     """
-    chi_square = float(np.clip(_START_CHI_SQUARE * (columns * arms.total / arms.unit / 24_000) ** 0.25, 4, 20))
+    cells = (columns or _USUAL_COLUMNS) * arms.total / arms.unit
+    chi_square = float(np.clip(_START_CHI_SQUARE * (cells / 24_000) ** 0.25, 4, 20))
     return replace(recipe, start=0.0, min_gain=chi_square * recipe.gain_unit)
+
+
+def rounds_after_pilot(arms: Arms) -> int:
+    return 50
+
+
+def plain_trees_lose(rule: Rule, arms: Arms) -> bool:
+    return rule.name == "mse" and min(arms.rate, 1 - arms.rate) < 0.1

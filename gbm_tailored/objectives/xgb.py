@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 from ..rules import get_rule, rule_from_json
 from ..support.alerts import RawMarginWarning, give
 from ..support.callers import callers
-from .base import Objective, in_trained_order, require_model
+from .base import Objective, require_model
+from .pilots import pilot_margins
 from .provenance import FirstTrees, other_loss
 from .settings import Recipe, Tuning
+from .tables import in_trained_order
+from .training import Training, require_margins
 
-#: The XGBoost attribute in which `XGBoostObjective.stamp` stores the rule.
-_RULE_ATTRIBUTE = "gbm_tailored_rule"
+#: The attribute in which `XGBoostObjective.stamp` stores the rule, and the one for the pilot's mark.
+_RULE_ATTRIBUTE, _MARK_ATTRIBUTE = "gbm_tailored_rule", "gbm_tailored_pilot"
 _LOGISTIC = ("binary:logistic", "reg:logistic")
 _MATRIX_ARGUMENTS = ("missing", "base_margin")
 
@@ -49,6 +52,13 @@ def _covers_count_rows(booster: Any) -> bool:
 class XGBoostObjective(Objective):
     """A scoring rule as a custom objective for XGBoost.
 
+    Parameters
+    ----------
+    rule : str or Rule
+    pilot : fitted classifier, optional
+        A first guess at the scores, such as that of `fit_pilot`, which the trees then refine. A rare arm needs one.
+        Give each data set ``base_margin=objective.margins(X)``.
+
     .. warning:: Take scores from `predict`. ``Booster.predict`` returns raw margins, and
        ``XGBClassifier.predict_proba`` returns their sigmoid, which looks plausible and is wrong.
 
@@ -63,7 +73,7 @@ class XGBoostObjective(Objective):
     True
     """
 
-    _for_lightgbm = False
+    _for_lightgbm, _dataset_class, _margins_keyword = False, "xgboost.DMatrix", "base_margin"
     # Under these penalties the trees come to rest, and further rounds add no noise.
     _tuned: ClassVar[dict[str, Tuning]] = {
         "mse": Tuning(0.5, l2_rows=60, least_leaf_rows=0.3, l1=3, min_chi_square=0.6),
@@ -75,12 +85,16 @@ class XGBoostObjective(Objective):
             "base_score": recipe.start,
             "max_depth": recipe.depth,
             "learning_rate": recipe.learning_rate,
+            "disable_default_eval_metric": True,
+        }
+
+    def _penalties(self, recipe: Recipe) -> dict[str, Any]:
+        return {
             "reg_alpha": recipe.l1,
             "gamma": recipe.min_gain,
             "reg_lambda": recipe.l2,
             "min_child_weight": recipe.min_hessian,
             "max_delta_step": recipe.max_step,
-            "disable_default_eval_metric": True,
         }
 
     def classifier_params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
@@ -88,22 +102,44 @@ class XGBoostObjective(Objective):
         return self.params(t, sample_weight) | {"base_score": 0.5, "objective": self, "eval_metric": self.metric}
 
     def stamp(self, booster: Any) -> None:
-        """Store the rule in `booster`, so that `predict` refuses another rule, also after saving."""
+        """Store the rule and the pilot's mark in `booster`, so that `predict` refuses others, also after saving."""
         booster.set_attr(**{_RULE_ATTRIBUTE: json.dumps(self.rule._to_json())})
+        if (mark := self._mark()) is not None:
+            self._write_mark(booster, mark)
 
-    def _training_settings(self) -> tuple[list[str], bool]:
+    def _write_mark(self, booster: Any, mark: int) -> None:
+        booster.set_attr(**{_MARK_ATTRIBUTE: str(mark)})
+
+    def _read_mark(self, booster: Any) -> int | None:
+        mark = booster.attr(_MARK_ATTRIBUTE)
+        return None if mark is None else int(mark)
+
+    def _calling_booster(self) -> Any:
+        for module, frame in callers():
+            if module == "xgboost.core" and "dtrain" in (names := frame.f_locals):
+                return names.get("self")
+        return None
+
+    def _training(self, booster: Any) -> Training:
         frames = [frame for module, frame in callers() if module.startswith("xgboost.")]
-        booster = next((f.f_locals["self"] for f in frames if hasattr(f.f_locals.get("self"), "save_config")), None)
-        if booster is None:
-            return [], False
+        train = next(f.f_locals["dtrain"] for f in frames if "dtrain" in f.f_locals)
+        watched = next((f.f_locals["evals"] for f in frames if f.f_locals.get("evals")), [])
+        matrices = [train, *(matrix for matrix, _ in watched if hasattr(matrix, "get_base_margin"))]
+        starts = [matrix.get_base_margin() for matrix in matrices if matrix.num_row()]  # A Dask worker may have none.
         config = _config(booster)
-        evaluates = any(f.f_code.co_name == "cv" or f.f_locals.get("evals") for f in frames)
+        evaluates = bool(watched) or any(f.f_code.co_name == "cv" for f in frames)
         is_right = self.rule.name == "log" and config["objective"]["name"] == "binary:logistic"
         metrics = [metric["name"] for metric in config["metrics"]]
         if not metrics and config["learner_train_param"]["disable_default_eval_metric"] == "0":
             metrics = ["logloss" if config["objective"]["name"] == "binary:logistic" else "rmse"]
         class_weight = config["objective"].get("reg_loss_param", {}).get("scale_pos_weight", 1)
-        return metrics if evaluates and not is_right else [], float(class_weight) != 1
+        return Training(
+            dataset=train,
+            starts=starts if train.num_row() else [],
+            metrics=metrics if evaluates and not is_right else [],
+            weights_a_class=float(class_weight) != 1,
+            earlier=booster if booster.num_boosted_rounds() else None,
+        )
 
     def _check_provenance(self, booster: Any, declared: Any) -> None:
         """`declared` is a wrapper's objective."""
@@ -111,6 +147,8 @@ class XGBoostObjective(Objective):
             return self._check_same_rule(rule_from_json(json.loads(stamp)))
         if isinstance(declared, Objective):
             return self._check_same_rule(declared.rule)
+        if self.pilot is not None and self._read_mark(booster) is not None:  # The mark stands for the rule too.
+            return None
         config = _config(booster)
         built_in, start = (
             config["objective"]["name"],
@@ -153,13 +191,25 @@ class XGBoostObjective(Objective):
         rounds = {} if best is None or model.booster == "gblinear" else {"iteration_range": (0, int(best) + 1)}
         return [booster], rounds | {"missing": np.nan if model.missing is None else model.missing}
 
-    def _margins(self, booster: Any, X: Any, predict_args: dict[str, Any]) -> np.ndarray:
+    def _brings_margins(self, X: Any, predict_args: dict[str, Any]) -> bool:
+        if hasattr(X, "get_base_margin"):
+            return len(X.get_base_margin()) > 0
+        return predict_args.get("base_margin") is not None
+
+    def _margins(self, boosters: list[Any], X: Any, predict_args: dict[str, Any]) -> list[np.ndarray]:
         import xgboost
 
+        (booster,) = boosters
         arguments = {name: value for name, value in predict_args.items() if name not in _MATRIX_ARGUMENTS}
+        layout = {name: predict_args[name] for name in _MATRIX_ARGUMENTS if name in predict_args}
+        if self.pilot is not None and layout.get("base_margin") is not None:
+            raise ValueError("base_margin would replace the pilot's margins, which predict adds itself; leave it out")
         if not isinstance(X, xgboost.DMatrix):
-            layout = {name: predict_args[name] for name in _MATRIX_ARGUMENTS if name in predict_args}
+            if self.pilot is not None:
+                layout["base_margin"] = pilot_margins(self.pilot, self.rule, X)
             if not hasattr(X, "columns"):  # The booster knows which columns are categories.
                 layout |= {"feature_names": booster.feature_names, "feature_types": booster.feature_types}
             X = xgboost.DMatrix(in_trained_order(X, booster.feature_names), enable_categorical=True, **layout)
-        return booster.predict(X, **arguments | {"output_margin": True})
+        elif (mark := self._mark()) is not None and X.num_row():
+            require_margins(X.get_base_margin(), mark, "the DMatrix X", self._margins_keyword)
+        return [booster.predict(X, **arguments | {"output_margin": True})]

@@ -14,7 +14,7 @@ import gbm_tailored as gt
 
 from ..helpers import confounded
 
-pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning")
+pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning", "ignore:.*Start them from a pilot")
 both = pytest.mark.parametrize("kind", [gt.XGBoostObjective, gt.LightGBMObjective])
 
 

@@ -11,35 +11,25 @@ from typing import Any, ClassVar
 import numpy as np
 from joblib import effective_n_jobs
 from scipy.optimize import brentq
-from scipy.special import expit
 from sklearn.utils.validation import check_is_fitted
 
 from ...inputs.arms import Arms
 from ...inputs.covariates import Covariates, Schema
 from ...inputs.validation import check_between, check_choice, check_count
-from ...objectives.settings import ROUNDS, after_regression, bin_count
+from ...objectives.base import Objective
+from ...objectives.errors import explained
+from ...objectives.pilots import pilot_margins
+from ...objectives.settings import ROUNDS, bin_count
 from ...rules import Rule
 from ...study.blocks import Blocks
 from ...study.records import Design
-from ..regression_start import fit_regression_start
+from ..pilot import Pilot, fit_pilot_terms
 from ..terms.model import TermModel
 from . import storage
 from .base import TailoredClassifier, draw_seed
 from .booster_params import Vocabulary, read_booster_params
 from .merged_rows import canonical_rows
 
-_PENALTIES = (
-    "path_smooth",
-    "reg_alpha",
-    "gamma",
-    "min_split_gain",
-    "reg_lambda",
-    "cat_l2",
-    "cat_smooth",
-    "min_child_weight",
-    "min_child_samples",
-    "max_delta_step",
-)
 #: Weights whose mean is further than this factor from 1 are rescaled, since the boosters have fixed tolerances.
 _ORDINARY_WEIGHTS = 100
 
@@ -63,25 +53,26 @@ def base_rate_shift(excess: Callable[[float], float], scale: float) -> float:
 
 @dataclass(frozen=True)
 class TreeJob:
-    """Trees to be grown on a scoring rule, from the margin `start` or from a `regression`."""
+    """Trees to be grown on an objective, from its pilot or from the margin `start`."""
 
-    rule: Rule
+    objective: Objective
     params: dict[str, Any]
     rounds: int
     start: float
-    regression: TermModel | None = None
+
+    @property
+    def rule(self) -> Rule:
+        return self.objective.rule
 
     @property
     def until_flat(self) -> bool:
         """Whether to stop at the first tree that has no split."""
-        return self.regression is not None
+        return self.objective.pilot is not None
 
     def starts(self, values: Any) -> np.ndarray:
-        return self.start + regression_margins(self.regression, self.rule, values)
-
-
-def regression_margins(regression: TermModel | None, rule: Rule, values: Any) -> np.ndarray:
-    return np.zeros(values.shape[0]) if regression is None else rule.link(expit(regression.margins(values)))
+        if (pilot := self.objective.pilot) is None:
+            return np.full(values.shape[0], self.start)
+        return self.objective.margins(Covariates(values, pilot.schema))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,21 +117,24 @@ class BoostedClassifier(TailoredClassifier):
     scale_penalties : bool
         False leaves the booster's stock penalties, which are meant for log-loss.
     regression_start : "auto" or bool
-        Start each row from a logistic regression on terms found in the data, and grow trees only while they find
-        more. The scores are better, but `booster_` then holds just the trees' part of the margins. "auto" is on
-        within `cross_fit_propensity` and `estimate_effect`, and off in `fit`.
+        Start each row from the pilot of `fit_pilot`, and grow trees only while they find more. The scores are better,
+        above all with a rare arm, but `booster_` then holds just the trees' part of the margins. "auto" is on within
+        `cross_fit_propensity` and `estimate_effect`, and off in `fit`.
 
     Attributes
     ----------
     booster_ : the native booster, whose raw margins include `start_`
     start_ : float
-    regression_ : the regression start, or None
+    regression_ : the pilot's regression, or None
     rule_, classes_, n_features_in_, feature_names_in_, feature_importances_
     """
 
     _objective_type: ClassVar[Any]
     #: The classifier's name in a saved file.
     _library: ClassVar[str]
+    #: Supplied by each library's class.
+    _vocabulary: Callable[[], Vocabulary]
+    _merge: Callable[[dict[str, Any], dict[str, Any], bool, Schema], dict[str, Any]]
     booster_: Any
     start_: float
     # The values for a pickle that was made before these existed.
@@ -172,41 +166,28 @@ class BoostedClassifier(TailoredClassifier):
         self.scale_penalties = scale_penalties
         self.regression_start = regression_start
 
-    def _settings(self, rule: Rule, arms: Arms, cells: int, schema: Schema, from_regression: bool) -> TreeJob:
+    def _settings(self, objective: Objective, arms: Arms, cells: int, schema: Schema) -> TreeJob:
         """Validate the arguments, and merge them with the defaults."""
         check_choice(self.fit_intercept, (True, False), "fit_intercept")
         check_choice(self.scale_penalties, (True, False), "scale_penalties")
         vocabulary, rounds = self._vocabulary(), check_count(self.n_estimators, "n_estimators")
-        own = {
-            name: getattr(self, name)
-            for name in ("learning_rate", "max_depth", "n_jobs", "random_state", "n_estimators")
-        }
-        given = read_booster_params(self.booster_params, vocabulary, own)
-        rounds = check_count(
-            given.pop(vocabulary.main_names.get("n_estimators", "n_estimators"), rounds), "n_estimators"
-        )
+        given = read_booster_params(self.booster_params, vocabulary, self.get_params(deep=False))
+        rounds = check_count(given.pop("num_iterations", rounds), "n_estimators")  # LightGBM has other spellings.
 
-        objective = self._objective_type(rule)
         recipe = objective._recipe(arms)
         if (rate := given.get("learning_rate", self.learning_rate)) is not None:
             rate = check_between(float(rate) if isinstance(rate, str) and given else rate, 0, np.inf, "learning_rate")
             recipe = replace(recipe, learning_rate=rate, max_step=recipe.max_step * recipe.learning_rate / rate)
         if self.max_depth is not None:
             recipe = replace(recipe, depth=check_count(self.max_depth, "max_depth"))
-        if from_regression:
-            recipe = after_regression(recipe, arms, schema.width)
         if not self.fit_intercept:
             recipe = replace(recipe, start=0.0)
 
-        defaults = {
-            name: value
-            for name, value in objective._params(recipe).items()
-            if self.scale_penalties or name not in _PENALTIES
-        }
+        defaults = objective._params(recipe) | (objective._penalties(recipe) if self.scale_penalties else {})
         defaults |= {"max_bin": bin_count(arms.total / arms.unit), "nthread": thread_count(self.n_jobs, cells)}
         defaults["seed"] = 0 if self.random_state is None else draw_seed(self.random_state)
         depth_is_given = self.max_depth is not None or "max_depth" in given
-        return TreeJob(rule, self._merge(defaults, given, depth_is_given, schema), rounds, recipe.start)
+        return TreeJob(objective, self._merge(defaults, given, depth_is_given, schema), rounds, recipe.start)
 
     def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
         arms, cells = Arms.of(design.t, design.w), design.X.values.size
@@ -236,15 +217,17 @@ class BoostedClassifier(TailoredClassifier):
         cross_fitting: bool,
     ) -> None:
         """Fit to rows in memory or on a cluster."""
-        from_regression = self._starts_from_regression(cross_fitting)
-        job = self._settings(rule, arms, cells, schema, from_regression)
+        regression = None
+        if self._starts_from_regression(cross_fitting):
+            terms = fit_pilot_terms(design, schema, rule, arms)
+            unit = self._objective_type(rule)._recipe(arms).gain_unit  # Importances add its gains to the trees'.
+            regression = replace(terms, gains=[unit * gain for gain in terms.gains])
+        objective = self._objective_type(rule, pilot=regression and Pilot(regression, schema))
+        job = self._settings(objective, arms, cells, schema)
+        with explained("train" + (f" with booster_params={self.booster_params}" if self.booster_params else "")):
+            booster, margins = grow(job, design)
         start = job.start
-        regression = fit_regression_start(design, schema, rule, arms) if from_regression else None
-        if regression is not None:  # Its gains are put in the trees' units, so that importances can add them.
-            unit = self._objective_type(rule)._recipe(arms).gain_unit
-            regression = replace(regression, gains=[unit * gain for gain in regression.gains])
-        booster, margins = grow(replace(job, regression=regression), design)
-        if self.fit_intercept and not from_regression:
+        if self.fit_intercept and regression is None:
             stored = margins()
 
             def excess(shift: float) -> float:
@@ -255,7 +238,11 @@ class BoostedClassifier(TailoredClassifier):
         self._set_start(start)
 
     def _margins(self, data: Covariates) -> np.ndarray:
-        return self._booster_margins(data) + regression_margins(self.regression_, self.rule_, data.values)
+        with explained("predict"):
+            trees = self._booster_margins(data)
+        if self.regression_ is None:
+            return trees
+        return trees + pilot_margins(Pilot(self.regression_, self.schema_), self.rule_, data)
 
     def _grow_here(self, job: TreeJob, design: Blocks[Design]) -> tuple[Any, Callable[[], Blocks[Margins]]]:
         rows = design.only()
@@ -275,14 +262,6 @@ class BoostedClassifier(TailoredClassifier):
         storage.save(self, path)
 
     load_model = _Loader()
-
-    def _vocabulary(self) -> Vocabulary:
-        raise NotImplementedError
-
-    def _merge(
-        self, defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool, schema: Schema
-    ) -> dict[str, Any]:
-        raise NotImplementedError
 
     def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         """Return the booster and its margins on the training rows."""

@@ -41,7 +41,7 @@ def warn_of_unknown(key: str, known: Iterable[str], booster: str) -> None:
 
 
 def read_booster_params(given: Any, vocabulary: Vocabulary, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the user's parameters under their main names. `arguments` holds the classifier's own, where set."""
+    """Return the user's parameters under their main names. `arguments` holds the classifier's own."""
     if given is not None and not isinstance(given, dict):
         raise ValueError(f"booster_params must be a dict, got {type(given).__name__}")
     params: dict[str, Any] = {}

@@ -5,8 +5,18 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
+from ...inputs.covariates import Schema
 from .booster_params import Vocabulary, warn_of, warn_of_unknown
 
+#: LightGBM settings under which a fit repeats exactly and a column of few rows can still be split. The bins come
+#: from a sample, since sorting LightGBM's usual one takes as long as growing our trees.
+LIGHTGBM_BASICS = {
+    "deterministic": True,
+    "force_row_wise": True,
+    "min_data_in_bin": 1,
+    "min_data_per_group": 10,
+    "bin_construct_sample_cnt": 40_000,
+}
 _IDLE_BECAUSE = {
     "it belongs to LightGBM's own objectives": """alpha boost_from_average fair_c is_unbalance label_gain
         lambdarank_norm lambdarank_position_bias_regularization lambdarank_truncation_level objective_seed
@@ -49,14 +59,14 @@ def _warn_of_mode(given: dict[str, Any], names: tuple[str, ...], is_on: bool, ne
             warn_of(name, f"has no effect without {needs}")
 
 
-def merge(defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool) -> dict[str, Any]:
-    """Return the parameters for training. Both dicts use main names."""
+def merge(defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool, schema: Schema) -> dict[str, Any]:
+    """Return the parameters for training. `given` uses main names."""
     for name in given:
         if name not in vocabulary().main_names:
             warn_of_unknown(name, vocabulary().main_names, "LightGBM")
         elif name in _MISLEADING and given[name]:
             warn_of(name, _MISLEADING[name])
-    params = defaults | given
+    params = vocabulary().main(defaults | LIGHTGBM_BASICS) | given
     if given.get("force_col_wise"):
         params["force_row_wise"] = given.get("force_row_wise", False)
     if "num_leaves" not in given:

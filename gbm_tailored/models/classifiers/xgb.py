@@ -15,7 +15,6 @@ from ...study.records import Design
 from ...support.alerts import DataWarning, give
 from . import xgb_params
 from .boosted import BoostedClassifier, TreeJob, thread_count
-from .booster_params import Vocabulary
 
 __getattr__ = forward(__name__)
 
@@ -54,14 +53,7 @@ def ends_flat(booster: Any) -> bool:
 class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
-
-    def _vocabulary(self) -> Vocabulary:
-        return xgb_params.VOCABULARY
-
-    def _merge(
-        self, defaults: dict[str, Any], given: dict[str, Any], depth_is_given: bool, schema: Schema
-    ) -> dict[str, Any]:
-        return xgb_params.merge(defaults, given, depth_is_given, schema)
+    _vocabulary, _merge = staticmethod(lambda: xgb_params.VOCABULARY), staticmethod(xgb_params.merge)
 
     def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
         super()._fit_design(rule, design, cross_fitting)
@@ -81,24 +73,19 @@ class TailoredXGBClassifier(BoostedClassifier):
             matrix = xgboost.DMatrix(values, t, weight=w, **layout)
         else:
             binned = partial(xgboost.QuantileDMatrix, max_bin=params["max_bin"], **layout)
-            whole = data.parent
-            cuts = (
-                None
-                if whole is None
-                else whole.shared(("xgb", params["max_bin"]), lambda: binned(whole.schema.for_float32(whole.values)))
-            )
+            whole, key = data.parent, ("xgb", params["max_bin"])
+            cuts = whole and whole.shared(key, lambda: binned(whole.schema.for_float32(whole.values)))
             matrix = binned(values, t, weight=w, ref=cuts)
-        if job.regression is not None:
+        if job.objective.pilot is not None:
             matrix.set_base_margin(job.starts(data.values))
-        objective = XGBoostObjective(job.rule)
         booster = xgboost.Booster(params, [matrix])  # xgboost.train would drop the margins that it has cached
         for step in range(job.rounds):
-            booster.update(matrix, step, objective)
+            booster.update(matrix, step, job.objective)
             if job.until_flat and ends_flat(booster):
                 break
         margins = booster.predict(matrix, output_margin=True).astype(float)
         xgb_params.warn_of_unused(booster, {k: v for k, v in (self.booster_params or {}).items() if k in params})
-        objective.stamp(booster)
+        XGBoostObjective(job.rule).stamp(booster)
         return booster.copy(), margins
 
     def _set_start(self, start: float) -> None:

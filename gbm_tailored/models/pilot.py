@@ -1,15 +1,20 @@
-"""A logistic term model of the treatment, whose scores are the trees' start."""
+"""The pilot: a logistic term model of the treatment, whose scores are the trees' start."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import os
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
 from ..inputs.arms import Arms
-from ..inputs.covariates import Schema
-from ..rules import Rule
+from ..inputs.covariates import Schema, encode
+from ..inputs.documents import Format, schema_from_json, schema_to_json
+from ..inputs.treatment_rows import read_treatment_rows
+from ..objectives.pilots import Profile
+from ..rules import Rule, get_rule
 from ..study.blocks import Blocks
 from ..study.records import Design
 from .terms.fitting import Penalties, Regression, fit_terms
@@ -28,6 +33,33 @@ _TINY = 1e-6
 _LARGEST_SHIFT = 0.25
 #: Leaving a row out of the coefficients shows half of the optimism. The choice of the terms adds the rest.
 _SEARCH_OPTIMISM = 2
+_FILE = Format("pilot", 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pilot:
+    """A first guess at the propensity scores, for an objective's ``pilot=``. `fit_pilot` makes one."""
+
+    terms: TermModel
+    schema: Schema
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probabilities of control and of treatment, shape (n, 2)."""
+        logits = np.concatenate([self.terms.margins(block.values) for block in encode(X, self.schema, "the pilot")])
+        return expit(np.column_stack([-logits, logits]))
+
+    def save_model(self, path: str | os.PathLike[str]) -> None:
+        """Write the pilot to one JSON file, atomically."""
+        _FILE.write({"regression": self.terms.to_json(), "schema": schema_to_json(self.schema)}, path)
+
+    @classmethod
+    def load_model(cls, path: str | os.PathLike[str]) -> Pilot:
+        """Read a file written by `save_model`."""
+        model = _FILE.read(path)
+        return cls(TermModel.from_json(model["regression"]), schema_from_json(model["schema"]))
+
+    def _profile(self) -> Profile:
+        return Profile(self.schema.width, self.schema.names, self.terms.core.coefficients, may_overfit=False)
 
 
 def _lowest_logit(share: float, rows: float, reweighted: bool, onto_all_rows: bool) -> float:
@@ -72,7 +104,8 @@ def _regression(rows: Design) -> Regression:
     return Regression(rows.X.values, level_counts(rows.X.schema), rows.t.astype(float), rows.w, True, rows.groups)
 
 
-def fit_regression_start(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms) -> TermModel:
+def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms) -> TermModel:
+    """Return the term model of a pilot, for validated rows in memory or on a cluster."""
     count, weights_both_arms = arms.total / arms.unit, rule.name not in ("att", "atc")
     low = _lowest_logit(arms.rate, count, rule.name != "att", weights_both_arms)
     high = -_lowest_logit(1 - arms.rate, count, rule.name != "atc", weights_both_arms)
@@ -83,6 +116,17 @@ def fit_regression_start(design: Blocks[Design], schema: Schema, rule: Rule, arm
         return replace(model, core=Combination([*model.core.terms, ()], [*model.core.coefficients, shift]))
 
     return fit_on_sample(design, schema, fit)
+
+
+def fit_pilot(X: Any, t: Any, sample_weight: Any = None, *, rule: str | Rule = "mse", groups: Any = None) -> Pilot:
+    """Return a logistic regression of the 0/1 treatment `t` on slopes, bends, jumps and products found in `X`.
+
+    `X` may have categories and missing values. A large table, or a Dask collection, is sampled down to about 200,000
+    rows. With the `rule` "att" or "atc", the scores have a floor on one side only. `groups` labels any clusters.
+    """
+    data, labels, w, clusters, arms = read_treatment_rows(X, t, sample_weight, groups)
+    design = Blocks(Design(X=data, t=labels, w=w, groups=clusters))
+    return Pilot(fit_pilot_terms(design, data.schema, get_rule(rule), arms), data.schema)
 
 
 def treatment_terms(rows: Design) -> np.ndarray:
