@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from ..study.column_sums import ratio
 from ..study.records import Assignment, Scored
 from ..support.sums import Sums
 from .intervals import Estimate
+from .skewness import ArmMoments
 
 #: With fewer effective units in an arm, an interval is corrected.
 FEW_UNITS = 20
+#: A skewness below this moves under 1% of the errors from one side of a 95% interval to the other, and is ignored.
+_SLIGHT_SKEWNESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -120,13 +124,12 @@ def as_estimate(
     method: str,
     estimand: str,
     arm_variance: np.ndarray | None = None,
-    count_rows: bool = False,
 ) -> Estimate:
     """Give a statistic of two arms its standard error, by `estimate_from`."""
     with np.errstate(over="ignore", invalid="ignore"):
         influences = _influences(study, lambda rows: statistic.influence(rows)[:, None], estimand)
     slopes = np.array(statistic.arm_slopes)
-    return estimate_from(statistic.value, influences, slopes, method, estimand, arm_variance, count_rows)
+    return estimate_from(statistic.value, influences, slopes, method, estimand, arm_variance)
 
 
 def estimate_from(
@@ -136,17 +139,27 @@ def estimate_from(
     method: str,
     estimand: str,
     arm_variance: np.ndarray | None = None,
-    count_rows: bool = False,
 ) -> Estimate:
     """Give a value its standard error. `slopes` are its derivatives in the arms' means, which get `arm_variance` added.
 
-    An arm of few clusters has had a mean fitted to them, and its variance rests on them alone. So it gets the
-    interval of a one-sample t test. With `count_rows`, so does an arm of few rows.
+    An arm of few rows or clusters has had a mean fitted to them, and its variance rests on them alone. So it gets the
+    interval of a one-sample t test.
     """
     spread = total_spread(influences)
     variance = float(spread.covariance[0, 0])
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = influences.sum(partial(ArmMoments.of, scale=np.sqrt(variance) or 1.0))
+        skewness = float(np.nan_to_num(moments.skewness(slopes), posinf=0, neginf=0))
     units = float(spread.effective_units[slopes != 0].min())
-    dof = max(units - 1, 1.0) if (spread.clusters or count_rows) and units < FEW_UNITS else None
     if arm_variance is not None:
         variance += float(slopes**2 @ arm_variance)
-    return Estimate(float(value), float(np.sqrt(variance)), method, estimand, spread.clusters or None, dof)
+    return Estimate(
+        estimate=float(value),
+        std_error=float(np.sqrt(variance)),
+        method=method,
+        estimand=estimand,
+        clusters=spread.clusters or None,
+        dof=max(units - 1, 1.0) if units < FEW_UNITS else None,
+        skewness=skewness if abs(skewness) > _SLIGHT_SKEWNESS else 0.0,
+        effective_units=units,
+    )

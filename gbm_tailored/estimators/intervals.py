@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ..inputs.validation import check_between
 from ..support.table import Table
@@ -21,6 +22,8 @@ _LABELS = METHODS | {
     "risk_ratio": "Risk ratio",
     "odds_ratio": "Odds ratio",
 }
+#: A p-value below that of a normal deviate of this size counts as 0.
+_FARTHEST = 12.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,8 @@ class Estimate:
     """An estimate. `clusters` is the number of groups behind a clustered standard error.
 
     `dof` holds the degrees of freedom where a small arm sets them. A ratio is on the `log_scale`: its interval is
-    built there, from the standard error ``std_error / estimate``, and its null value is 1.
+    built there, from the standard error ``std_error / estimate``, and its null value is 1. `skewness` is that of
+    the estimate itself. It lengthens the interval on the side of the long tail, by the Cornish-Fisher expansion.
     """
 
     estimate: float
@@ -38,6 +42,9 @@ class Estimate:
     clusters: int | None = None
     dof: float | None = None
     log_scale: bool = False
+    skewness: float = 0.0
+    #: The effective rows, or clusters, of the smaller arm.
+    effective_units: float = field(default=1e12, repr=False, compare=False)
 
     @property
     def label(self) -> str:
@@ -69,22 +76,37 @@ class Estimate:
         """Residuals about a small arm's own mean are too small by Bessel's factor."""
         return 1.0 if self.dof is None else float(np.sqrt((self.dof + 1) / self.dof))
 
-    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Return a normal interval or, with clusters or a small arm, a t interval."""
-        linear = self._linear()
-        margin = self.quantile((1 + check_between(level, 0, 1, "level")) / 2) * linear.std_error
-        ends = np.array([linear.estimate - margin, linear.estimate + margin])
+    def limit(self, side: int, level: float) -> float:
+        """Return the one-sided confidence limit below the estimate (`side` -1) or above it (1)."""
+        linear, skewness = self._linear(), max(side * self.skewness, 0)
+        errors = self.quantile(level) + skewness * (2 * ndtri(level) ** 2 + 1) / 6
+        end = linear.estimate + side * errors * linear.std_error
         with np.errstate(over="ignore"):
-            low, high = np.exp(ends) if self.log_scale else ends
-        return float(low), float(high)
+            return float(np.exp(end) if self.log_scale else end)
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """Return a normal interval or, with clusters or a small arm, a t interval. It allows for `skewness`."""
+        one_sided = (1 + check_between(level, 0, 1, "level")) / 2
+        return self.limit(-1, one_sided), self.limit(1, one_sided)
 
     @property
     def p_value(self) -> float:
-        """The two-sided p-value for a true value of 0, or of 1 for a ratio."""
+        """The two-sided p-value for a true value of 0, or of 1 for a ratio. It agrees with `conf_int`."""
         linear = self._linear()
         if linear.std_error == 0:
             return float(linear.estimate == 0)
-        return float(2 * stdtr(self.degrees_of_freedom, -abs(linear.estimate) / (self._widening * linear.std_error)))
+        errors = abs(linear.estimate) / linear.std_error
+        plain = float(2 * stdtr(self.degrees_of_freedom, -errors / self._widening))
+        if linear.estimate * self.skewness >= 0:  # The null lies on the side of the short tail.
+            return plain
+
+        def room(normal: float) -> float:
+            symmetric = -self.quantile(ndtr(-normal))
+            return errors - symmetric - abs(self.skewness) * (2 * normal**2 + 1) / 6
+
+        if room(0) <= 0:
+            return 1.0
+        return float(2 * ndtr(-brentq(room, 0, _FARTHEST))) if room(_FARTHEST) < 0 else 0.0
 
     def __str__(self) -> str:
         return str(estimate_table([self]))
@@ -104,4 +126,5 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
     """Average over repeated splits. The variance between splits is added to the mean variance within."""
     values = np.array([e.estimate for e in estimates])
     variance = np.mean([e.std_error**2 for e in estimates]) + values.var()
-    return replace(estimates[0], estimate=float(values.mean()), std_error=float(np.sqrt(variance)))
+    skewness = float(np.mean([e.skewness for e in estimates]))
+    return replace(estimates[0], estimate=float(values.mean()), std_error=float(np.sqrt(variance)), skewness=skewness)

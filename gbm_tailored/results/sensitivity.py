@@ -71,8 +71,7 @@ class Sensitivity:
         return pool([scale.bound(side * size) for scale in self._scales])
 
     def _limit(self, side: int, size: float | None = None) -> float:
-        bound = self._bound(side, size)
-        return bound.estimate + side * bound.quantile(self.level) * bound.std_error
+        return self._bound(side, size).limit(side, self.level)
 
     @property
     def estimate(self) -> float:
