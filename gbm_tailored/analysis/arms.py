@@ -81,7 +81,7 @@ def _review(label: Any, fit: _ArmFit, estimate: Estimate, moments: Moments) -> l
         *checks.miscalibrated(split.final, ONE_ARM),
         *outcomes_never_seen(fit.fitting, split, "ate", arms=(1,)),
         *checks.few_events(split.events, arms=(1,)),
-        *checks.few_clusters(estimate),
+        *checks.rough_interval(estimate),
         *remaining_bias(fit.fitting, split, estimate, {1: 1.0}),
     ]
     return [type(warning)(f"Arm {label!r}, as treated against all others: {warning}") for warning in found]

@@ -84,6 +84,6 @@ def review(
         *checks.poor_balance(moments, checks.rows_per_unit(first.final) if aipw.clusters else 1.0),
         *checks.miscalibrated(first.raw if options.clip and not first.recalibrated else first.final, estimand),
         *checks.few_events(first.events),
-        *checks.few_clusters(aipw),
+        *checks.rough_interval(aipw),
         *remaining_bias(fitting, first, aipw, {0: -1.0, 1: 1.0}),
     ]

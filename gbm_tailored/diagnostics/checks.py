@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -35,8 +36,10 @@ _NAMED = 5
 _CALIBRATION_ERRORS, _CALIBRATION_ODDS = 4.5, 1.6
 #: A tenth of the rows is not checked if it holds less than this share of the target population.
 _RELEVANT_SHARE = 0.03
-#: With fewer events, or effective clusters, in an arm, no interval can be relied on.
-_LEAST_EVENTS, _LEAST_CLUSTERS = 5, 4.5
+#: With fewer events, or effective rows or clusters, in an arm, no interval can be relied on.
+_LEAST_EVENTS, _LEAST_UNITS = 5, 4.5
+#: Beyond this skewness of the estimate itself, its correction is no longer reliable.
+_MOST_SKEWNESS = 1.0
 #: The trees may move the estimate by so many of its standard errors, plus so many of the move's own. Trees find only
 #: a part of what the terms have missed, so the bias that is left can be several times the move.
 _LARGEST_MOVE, _CHANCE_MOVE = 0.3, 2.0
@@ -169,15 +172,45 @@ def few_events(counts: EventCounts | None, arms: Sequence[int] = (0, 1)) -> list
     ]
 
 
-def few_clusters(estimate: Estimate) -> list[Warning]:
-    if estimate.clusters is None or estimate.dof is None or estimate.dof + 1 >= _LEAST_CLUSTERS:
+def rough_interval(estimate: Estimate) -> list[Warning]:
+    """Warn where an interval rests on few clusters, on few rows, or on a few extreme outcomes."""
+    units = estimate.effective_units
+    if units < _LEAST_UNITS and estimate.clusters is not None:
+        message = (
+            f"Few clusters: one arm's weight rests on the equivalent of {units:.1f} of the {estimate.clusters:,} "
+            "clusters in groups. The interval is widened for that, but no correction is reliable with so few. "
+            "Consider a randomisation test on the clusters."
+        )
+    elif units < _LEAST_UNITS:
+        message = (
+            f"Few rows: one arm's weight rests on the equivalent of {units:.1f} rows. The interval is widened for "
+            "that, but no correction is reliable with so few."
+        )
+    elif abs(estimate.skewness) > _MOST_SKEWNESS:
+        message = (
+            f"Skewed outcome: the estimate rests on a few extreme values, and has a skewness of {estimate.skewness:.1f}"
+            ". Its interval is lengthened on one side for that, but may still be too short. Consider an outcome "
+            "capped at a bound that was fixed beforehand, or a larger sample in the smaller arm."
+        )
+    else:
         return []
-    message = (
-        f"Few clusters: one arm's weight rests on the equivalent of at most {estimate.dof + 1:.1f} of the "
-        f"{estimate.clusters:,} clusters in groups. The interval is widened for that, but no correction is reliable "
-        "with so few. Consider a randomisation test on the clusters."
-    )
     return [SmallSampleWarning(message)]
+
+
+def rough_subgroups(
+    labels: Sequence[str], effects: Sequence[Estimate], events: Sequence[EventCounts | None]
+) -> list[Warning]:
+    faults = {
+        "one arm has very few rows or clusters": [effect.effective_units < _LEAST_UNITS for effect in effects],
+        f"one arm has few events (under {_LEAST_EVENTS})": [bool(few_events(counts)) for counts in events],
+        "a few extreme outcomes carry the estimate": [abs(effect.skewness) > _MOST_SKEWNESS for effect in effects],
+    }
+    named = {fault: list(compress(labels, found)) for fault, found in faults.items()}
+    return [
+        SmallSampleWarning(f"In these subgroups {fault}: {listing(names, 12)}. Their intervals are rough; merge them.")
+        for fault, names in named.items()
+        if names
+    ]
 
 
 def remaining_bias(move: Estimate, std_error: float) -> list[Warning]:

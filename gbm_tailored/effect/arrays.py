@@ -18,7 +18,7 @@ from ..support.alerts import give
 
 def _estimate_and_warn(sample: Blocks[ScoredOutcomes], method: str, estimand: str) -> Estimate:
     found = estimate(sample, method, estimand)
-    alerts = checks.miscalibrated(sample, estimand) + checks.few_clusters(found)
+    alerts = checks.miscalibrated(sample, estimand) + checks.rough_interval(found)
     give(alerts + checks.few_events(count_events(sample, estimand)))
     return found
 

@@ -14,7 +14,7 @@ from ..support.sums import Sums
 
 #: With fewer events, an arm's residuals understate its variance; with none they show no variance at all.
 _FEW_EVENTS = 10
-#: The variance of so many more events is then added, as in the interval of Agresti and Coull (1998).
+#: The variance of two more events is then added, as in the interval of Agresti and Coull (1998).
 _ADDED_EVENTS = 2
 
 
@@ -34,15 +34,18 @@ class EventCounts(Sums):
     def of(cls, rows: ScoredOutcomes, estimand: str, usual: float) -> EventCounts:
         weights = np.array(rows.arm_weights(estimand))
         events = (weights > 0) & (rows.y != usual)
-        sizes = rows.y[events.any(axis=0)] - usual
-        return cls(
-            (weights > 0).sum(axis=1), events.sum(axis=1), weights.sum(axis=1), (weights**2).sum(axis=1), sizes @ sizes
-        )
+        count, sizes = rows.multiplicity(), np.where(events.any(axis=0), rows.y - usual, 0)
+        squared_weight = ratio(weights**2, np.broadcast_to(count, weights.shape)).sum(axis=1)
+        present, differing = (np.rint(mask @ count).astype(int) for mask in (weights > 0, events))
+        return cls(present, differing, weights.sum(axis=1), squared_weight, count @ sizes**2)
+
+    @property
+    def mean_squared_size(self) -> float:
+        return self.squared_size / max(self.events.sum(), 1)
 
     def added_variance(self) -> np.ndarray:
-        mean_squared_size = self.squared_size / max(self.events.sum(), 1)
         one_row_share = ratio(self.squared_weight, self.weight**2)
-        return (self.events < _FEW_EVENTS) * _ADDED_EVENTS * mean_squared_size * one_row_share**2
+        return (self.events < _FEW_EVENTS) * _ADDED_EVENTS * self.mean_squared_size * one_row_share**2
 
 
 def outcome_range(study: Blocks[ScoredOutcomes]) -> tuple[float, float]:
@@ -54,10 +57,17 @@ def outcome_range(study: Blocks[ScoredOutcomes]) -> tuple[float, float]:
     return float(min(lows)), float(max(highs))
 
 
-def count_events(study: Blocks[ScoredOutcomes], estimand: str) -> EventCounts | None:
-    """Count the events, if at least half of the outcomes have the lowest value, or the highest."""
+def count_events(
+    study: Blocks[ScoredOutcomes], estimand: str, whole: Blocks[ScoredOutcomes] | None = None
+) -> EventCounts | None:
+    """Count the events, if at least half of the outcomes have the lowest value, or the highest.
+
+    A subgroup may have seen no event, or only small ones. The `whole` study then shows how large they are.
+    """
     for usual in outcome_range(study):
-        counts = study.sum(partial(EventCounts.of, estimand=estimand, usual=usual))
+        count = partial(EventCounts.of, estimand=estimand, usual=usual)
+        counts = study.sum(count)
         if 2 * counts.events.sum() <= counts.rows.sum():
-            return replace(counts, usual=usual)
+            size = max(counts.mean_squared_size, 0 if whole is None else whole.sum(count).mean_squared_size)
+            return replace(counts, usual=usual, squared_size=size * max(counts.events.sum(), 1))
     return None

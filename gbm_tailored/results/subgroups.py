@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..analysis.split import Split
+from ..diagnostics import checks
 from ..estimators.intervals import Estimate, pool
-from ..estimators.subgroups import equality_p_value, subgroup_covariance, subgroup_effect
+from ..estimators.subgroups import equality_p_value, on_normal_scale, subgroup_covariance, subgroup_effect
 from ..inputs.covariates import Schema, dense, sorted_levels
 from ..inputs.labels import spelling_variants
 from ..inputs.roles import covariate_position, is_name
@@ -18,14 +19,13 @@ from ..report import plots
 from ..study.blocks import Blocks
 from ..study.counts import for_pieces, table_rows
 from ..study.records import FittedStudy
-from ..support.alerts import DataWarning, SmallSampleWarning, give
+from ..support.alerts import DataWarning, give
+from ..support.formats import format_labels, plain_label
 from ..support.table import Table, format_cell
 
 #: Each subgroup takes a few passes over the rows.
 MAX_SUBGROUPS = 200
 _MISSING = "(missing)"
-#: With fewer effective rows or clusters in an arm, an interval is rough.
-_LEAST_UNITS = 4.5
 
 
 class Subgroups(Table):
@@ -36,7 +36,7 @@ class Subgroups(Table):
         labels = list(estimates)
         super().__init__(
             {
-                "group": labels if len(set(map(type, labels))) == 1 else list(map(str, labels)),
+                "group": labels if len(set(map(type, labels))) == 1 else format_labels(labels),
                 "estimate": [estimate.estimate for estimate in estimates.values()],
                 "std_error": [estimate.std_error for estimate in estimates.values()],
                 "ci_low": intervals[:, 0],
@@ -85,6 +85,16 @@ def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: Any) -> tu
     )
 
 
+def _plain_labels(values: np.ndarray) -> list[Any]:
+    """`tolist` would turn a time in nanoseconds into a number, and give a float32 further digits."""
+    if values.dtype.kind not in "mMf":
+        return values.tolist()
+    distinct, position = np.unique(values, return_inverse=True)
+    _check_count(len(distinct))
+    labels = list(map(plain_label, distinct))
+    return [labels[k] for k in position.tolist()]
+
+
 def _from_array(study: Blocks[FittedStudy], groups: Any) -> tuple[list[Any], Blocks[np.ndarray]]:
     if type(study) is not Blocks:
         raise ValueError("on Dask, groups must be the name of a covariate")
@@ -92,17 +102,23 @@ def _from_array(study: Blocks[FittedStudy], groups: Any) -> tuple[list[Any], Blo
     if len(values) != rows:
         raise ValueError(f"groups must have one value for each of the {rows} rows, but has {len(values)}")
     missing = missing_mask(values)
-    present = set(values[~missing].tolist())
+    given = _plain_labels(values[~missing])
+    present = set(given)
     _check_count(len(present))
-    declared = list(getattr(getattr(groups, "dtype", None), "categories", []))
+    declared = _plain_labels(np.asarray(getattr(getattr(groups, "dtype", None), "categories", [])))
     if empty := [label for label in declared if label not in present]:
         give([DataWarning(f"groups has categories without a row, which are left out as empty: {empty}")])
     labels = [label for label in declared if label in present] or sorted_levels(present)
     give(spelling_variants(labels, "groups"))
     code = {label: k for k, label in enumerate(labels)}
     codes = np.full(rows, len(labels))
-    codes[~missing] = [code[label] for label in values[~missing].tolist()]
+    codes[~missing] = [code[label] for label in given]
     return labels + [_MISSING] * bool(missing.any()), Blocks(for_pieces(study.only(), codes))
+
+
+def read_subgroups(study: Blocks[FittedStudy], schema: Schema, groups: Any) -> tuple[list[Any], Blocks[np.ndarray]]:
+    """Return the subgroups' labels, and each row's position among them. `groups` is a covariate's name, or an array."""
+    return _from_covariate(study, schema, groups) if is_name(groups) else _from_array(study, groups)
 
 
 def _arm_rows(split: Split, codes: Blocks[np.ndarray], labels: list[Any]) -> np.ndarray:
@@ -127,23 +143,19 @@ def _arm_rows(split: Split, codes: Blocks[np.ndarray], labels: list[Any]) -> np.
 
 def subgroup_effects(splits: Sequence[Split], schema: Schema, groups: Any, level: float) -> Subgroups:
     study, estimand = splits[0].final, splits[0].estimand
-    labels, codes = _from_covariate(study, schema, groups) if is_name(groups) else _from_array(study, groups)
+    labels, codes = read_subgroups(study, schema, groups)
     rows = np.min([_arm_rows(split, codes, labels) for split in splits], axis=0)
-    by_split = [[subgroup_effect(split.final, codes, k, estimand) for k in range(len(labels))] for split in splits]
-    estimates = {label: pool(found) for label, found in zip(labels, zip(*by_split, strict=True), strict=True)}
+    found = [[subgroup_effect(split.final, codes, k, estimand) for k in range(len(labels))] for split in splits]
+    by_split = [[subgroup.effect for subgroup in subgroups] for subgroups in found]
+    effects = [pool(repeats) for repeats in zip(*by_split, strict=True)]
 
-    values = np.array([[effect.estimate for effect in found] for found in by_split])
+    values = np.array([[effect.estimate for effect in repeat] for repeat in by_split])
     within = [
-        subgroup_covariance(split.final, codes, found, estimand) for split, found in zip(splits, by_split, strict=True)
+        subgroup_covariance(split.final, codes, repeat, estimand)
+        for split, repeat in zip(splits, by_split, strict=True)
     ]
     covariance = np.mean(within, axis=0) + np.cov(values.T, ddof=0) * (len(splits) > 1)
     dof = splits[0].main_estimates()["aipw"].degrees_of_freedom
-    if small := [label for label, effect in estimates.items() if effect.degrees_of_freedom + 1 < _LEAST_UNITS]:
-        give(
-            [
-                SmallSampleWarning(
-                    f"In these subgroups one arm has very few rows or clusters: {small}. Merge them with others."
-                )
-            ]
-        )
-    return Subgroups(estimates, rows, equality_p_value(values.mean(axis=0), covariance, dof), level)
+    equality = equality_p_value(values.mean(axis=0), on_normal_scale(effects, covariance), dof)
+    give(checks.rough_subgroups(format_labels(labels), effects, [subgroup.events for subgroup in found[0]]))
+    return Subgroups(dict(zip(labels, effects, strict=True)), rows, equality, level)
