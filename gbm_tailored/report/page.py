@@ -8,7 +8,7 @@ from typing import Any
 
 from ..estimators.intervals import Estimate
 from ..support.formats import format_labels
-from . import summary
+from . import summary, targeting
 from .templates import POPULATIONS, Line, balance_of, overlap_of, render_page
 
 _CONFOUNDER_SHARES = (0.01, 0.03, 0.1)
@@ -21,7 +21,17 @@ def _ratios(result: Any) -> list[Estimate]:
     return []
 
 
-def effect_page(result: Any, level: float, complete: bool, title: str | None, labels: Mapping[Any, str] | None) -> str:
+def effect_page(
+    result: Any,
+    level: float,
+    complete: bool,
+    title: str | None,
+    labels: Mapping[Any, str] | None,
+    *,
+    subgroups: Any,
+    conditional_effects: Any,
+    policy: Any,
+) -> str:
     """Return the page of an `EffectResult`. One that is not `complete` has lost its rows, and shows what it holds."""
     effects, others = [result.aipw, result.hajek, result.ipw], []
     if complete:
@@ -36,6 +46,9 @@ def effect_page(result: Any, level: float, complete: bool, title: str | None, la
         "balance": balance_of(result.diagnostics),
         "overlap": overlap_of(result.diagnostics),
         "fit": result.fit_quality.to_records() if complete else [],
+        "subgroups": targeting.subgroups_of(result, subgroups, level),
+        "variation": targeting.effects_of(conditional_effects, level),
+        "policies": targeting.policies_of(policy, level),
     }
     sensitivity = result.sensitivity(level=max(level, 0.51)) if complete else None
     content["scenarios"] = [sensitivity.at(share, share) for share in _CONFOUNDER_SHARES] if sensitivity else []

@@ -15,12 +15,15 @@ from ..diagnostics import Diagnostics
 from ..estimators import formulas
 from ..estimators.intervals import Estimate, estimate_table
 from ..estimators.targeting import targeted_effect
+from ..heterogeneity.effects import ConditionalEffects
+from ..heterogeneity.gain import policy_gain
 from ..inputs.roles import Roles, covariate_position, is_name
 from ..inputs.validation import check_aligned
 from ..report import page, plots, summary
 from ..support.files import write_atomically
 from ..support.table import Table
 from .follow_ups import FollowUps
+from .prediction import predict_rows
 from .sensitivity import Sensitivity, benchmark_row, scale_of
 from .subgroups import Subgroups, subgroup_effects
 
@@ -161,6 +164,47 @@ class EffectResult:
         check_aligned({"X": self._later, "groups": groups})  # It compares pandas indexes, where both have one.
         return subgroup_effects(self._later.splits, self._later.schema, groups, level)
 
+    def predict(self, X: Any, *, propensity: Any = None) -> Any:
+        """Return a table of `propensity`, `mu0`, `mu1` and `outside_overlap` for new rows; for Dask, a lazy frame.
+
+        Each is the mean over the folds' models. A frame's columns are matched by name, and others are ignored.
+        The scores are on the scale of `raw_propensity`: recalibration and clipping adjust the study's own scores, to
+        balance its own rows. Known scores carry over if they were one number, or a column that `X` also has;
+        otherwise give the new rows' as `propensity`.
+        """
+        return predict_rows(X, propensity, self._later.splits[0], self._fitted, self.roles.propensity)
+
+    def conditional_effects(
+        self, covariates: Any = None, model: Any = None, *, lower_is_better: bool = False
+    ) -> ConditionalEffects:
+        """Return a doubly robust model of the effect, given all covariates or those named.
+
+        `model` is any scikit-learn regressor, and a copy is fitted to the pseudo-outcomes. The default shrinks to
+        the average effect where nothing varies. With `lower_is_better`, the ranking and the rules count a fall in
+        the outcome as a benefit.
+
+        Examples
+        --------
+        >>> import numpy as np, gbm_tailored as gt
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 2)); t = rng.binomial(1, 0.5, 2000)
+        >>> y = X[:, 1] + 2 * t * (X[:, 0] > 0) + rng.normal(size=2000)
+        >>> effects = gt.estimate_effect(X, t, y, propensity=0.5).conditional_effects()
+        >>> [round(effect) for effect in effects.predict([[-1, 0], [1, 0]])]
+        [0, 2]
+        """
+        return ConditionalEffects(self._later.splits, self._fitted, covariates, model, lower_is_better)
+
+    def policy_gain(self, treat: Any, cost: float = 0.0, *, lower_is_better: bool = False) -> Estimate:
+        """Return the mean gain of treating the rows marked in `treat`, at a `cost` each, over treating none.
+
+        `treat` has a decision or a chance for each row, by position, or names a covariate of True and False. The rule
+        must not have been chosen by these outcomes. The mean is over the estimand's whole population.
+        """
+        if not hasattr(treat, "compute"):
+            check_aligned({"X": self._later, "treat": treat})
+        return policy_gain(self._later.splits, self._later.schema, treat, cost, lower_is_better)
+
     def quantile_effects(self, levels: Any = (0.25, 0.5, 0.75), level: float = 0.95) -> Table:
         """Return the differences of the arms' quantiles at `levels`, doubly robust, with intervals at `level`."""
         from .quantiles import quantile_effects
@@ -237,12 +281,19 @@ class EffectResult:
         *,
         title: str | None = None,
         labels: Mapping[Any, str] | None = None,
+        subgroups: Any = None,
+        effects: ConditionalEffects | None = None,
+        policy: Any = None,
     ) -> str:
         """Return the study as one self-contained page, and write it to `path` if given. It holds no row of the data.
 
         `labels` gives readable words for column names, or for "treatment" and "outcome" where those were arrays.
+        The page can also show `subgroups` (a covariate's name, or what `by` returns), the `effects` of
+        `conditional_effects`, and a `policy` (a learnt one, or what `policy_gain` returns). For several subgroup
+        tables or policies, give a list, or a dict by heading.
         """
-        text = page.effect_page(self, level, self._follow_ups is not None, title, labels)
+        extras = {"subgroups": subgroups, "conditional_effects": effects, "policy": policy}
+        text = page.effect_page(self, level, self._follow_ups is not None, title, labels, **extras)
         if path is not None:
             write_atomically(path, text)
         return text

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import gbm_tailored as gt
+from gbm_tailored.support.formats import format_together
 
 from ..helpers import ROOT, confounded
 
@@ -79,6 +80,34 @@ def test_a_title_and_labels_replace_the_column_names(frame):
     assert "weights are counts" in page and "weights are counts" in result.summary()
     for bad in ({"labels": ["pay"]}, {"title": 3}):
         with pytest.raises(ValueError, match=next(iter(bad))):
+            result.to_html(**bad)
+
+
+def test_the_page_can_show_subgroups_conditional_effects_and_rules(frame):
+    frame = frame.assign(outcome=frame.outcome + 3 * frame.treated * (frame.city == "Oslo"))
+    result = gt.estimate_effect(frame, "treated", "outcome", folds=2)
+    effects, given = result.conditional_effects(), result.policy_gain("smoker")
+    rule, by_age = effects.policy(cost=3.5, max_depth=1), result.by(frame.age > 40)
+    page = result.to_html(
+        level=0.9,
+        labels={"city": "<Home>"},
+        subgroups={"city": "city", "Over 40": by_age},
+        effects=effects,
+        policy={"Learnt": rule, "Smokers": given},
+    )
+    assert re.findall(r'<section id="(\w+)"', page)[-6:-3] == ["subgroups", "variation", "rules"]
+    for text in (
+        "<h3>&lt;Home&gt;</h3>",
+        "<th>Oslo</th>",
+        "<th>True</th>",
+        "<li>&lt;Home&gt; is Oslo</li>",
+        "Yes: those",
+    ):
+        assert text in page
+    for estimate in (by_age.estimates[True], effects.ranking, rule.gain, rule.gain_over_treating_all, given):
+        assert "{1} to {2}".format(*format_together(estimate.estimate, estimate.conf_int(0.9))) in page
+    for bad in ({"subgroups": frame.city}, {"effects": result}, {"policy": effects}):
+        with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
             result.to_html(**bad)
 
 

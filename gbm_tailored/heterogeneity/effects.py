@@ -1,0 +1,155 @@
+"""The result of `EffectResult.conditional_effects`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from ..analysis.fitting_record import Fitting
+from ..analysis.split import Split
+from ..cross_fitting.folds import Folds
+from ..cross_fitting.importance import permutation_importances
+from ..cross_fitting.other_models import check_model
+from ..estimators.intervals import Estimate
+from ..inputs.covariates import Schema
+from ..inputs.roles import covariate_position, is_name
+from ..inputs.validation import check_between, check_count, listing
+from ..report.gain_plot import plot_targeting_curve
+from ..study.blocks import Blocks
+from ..study.records import Design
+from ..support.table import Table
+from .gain import benefit_sign, check_cost
+from .learners import Learner, UserModel
+from .new_rows import Columns, Predictor
+from .policy import Policy, learn_policy
+from .ranking import TargetingCurve, judge_in_turn
+from .sample import Sample
+
+#: Shuffling costs the square of the columns, so it is refused past 10,000.
+_MOST_SHUFFLED = 10_000
+
+
+def _positions(schema: Schema, covariates: Any) -> list[int] | None:
+    """Return the positions of the named covariates, or None if they are all."""
+    if covariates is None:
+        return None
+    if not is_name(covariates) and (np.ndim(covariates) != 1 or len(covariates) == 0):
+        raise ValueError("covariates must name at least one of the study's covariates, or be None for all")
+    names = [covariates] if is_name(covariates) else list(covariates)
+    positions = [covariate_position(schema, name, "covariates") for name in names]
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"covariates names a column twice: {listing(names, 12)}")
+    return None if len(positions) == schema.width else positions
+
+
+def _check_regressor(model: Any) -> None:
+    check_model(model, "model", "predict")
+    if hasattr(model, "__sklearn_tags__") and is_classifier(model):
+        raise ValueError(f"model must be a regressor, even for a binary outcome, but {type(model).__name__} is not")
+
+
+class ConditionalEffects:
+    """A model of the effect given covariates, a test of its order, and rules learnt from it.
+
+    Its pickle holds no row of the study. `ranking`, the curve and the importances are computed first, and kept.
+
+    Attributes
+    ----------
+    covariates : tuple of str
+        Those that the model reads.
+    estimand : str
+        That of the study. It sets the population over which all other covariates, the ranking and gains are averaged.
+    lower_is_better : bool
+    """
+
+    def __init__(
+        self, splits: Sequence[Split], fitting: Fitting, covariates: Any, model: Any, lower_is_better: bool
+    ) -> None:
+        backend = fitting.fitters[0].backend
+        if model is not None:
+            _check_regressor(model)
+        self._sign = benefit_sign(lower_is_better)
+        self._columns = Columns.of(backend.schema, getattr(backend, "X", None), _positions(backend.schema, covariates))
+        self.covariates, self.estimand = tuple(self._columns.labels), splits[0].estimand
+        self.lower_is_better = bool(lower_is_better)
+        self._learner: Learner | None = Learner(Sample.of(splits, fitting), self._columns, model)
+        self._model = self._learner.fit()
+
+    def __getstate__(self) -> dict[str, Any]:
+        for name in ("_curve", "feature_importances"):
+            with suppress(ValueError):  # A study too small for the test can still be deployed.
+                getattr(self, name)
+        return vars(self) | {"_learner": None}
+
+    def _with_rows(self) -> Learner:
+        if self._learner is None:
+            raise ValueError(
+                "this needs the study's rows, which a pickle or a copy of conditional effects leaves out; "
+                "call result.conditional_effects() again"
+            )
+        return self._learner
+
+    @property
+    def model(self) -> Any:
+        """The fitted copy of the regressor that was given, or None for the default."""
+        return self._model.regressor if isinstance(self._model, UserModel) else None
+
+    def predict(self, X: Any) -> Any:
+        """Return each row's predicted effect: an array or, for a Dask frame, a lazy series.
+
+        A frame's columns are matched by name, and others are ignored. `result.predict` flags rows unlike the study's.
+        """
+        return Predictor(self._columns, self._model.predict, "effect", float)(X)
+
+    @cached_property
+    def feature_importances(self) -> Table:
+        """Each covariate's share in how much the predicted effects change when it is shuffled."""
+        rows = self._with_rows().sample.rows
+        if len(self.covariates) > _MOST_SHUFFLED:
+            raise ValueError(f"{len(self.covariates):,} columns are too many to shuffle; name fewer covariates")
+        design = Design(X=self._columns.narrow(rows.X), t=rows.t, w=rows.w * rows.tilt(self.estimand))
+        shares = permutation_importances(Blocks(design), Blocks(Folds(1, np.zeros(len(rows.t), int))), [self._model])
+        return Table({"covariate": np.array(self.covariates, dtype=object), "importance": shares})
+
+    @cached_property
+    def _curve(self) -> TargetingCurve:
+        return judge_in_turn(self._with_rows(), self._sign)
+
+    @property
+    def ranking(self) -> Estimate:
+        """The area under the targeting curve. It is 0 if the predicted order is worthless, and above 0 if it helps.
+
+        It fits the outcome models and the learner again, so that no row is ranked by a model that knows its outcome.
+        """
+        return self._curve.area
+
+    def targeting_curve(self, level: float = 0.95) -> Table:
+        """Return the mean benefit of each `share` of the rows, the best predicted first, less that of all rows."""
+        check_between(level, 0, 1, "level")
+        lines = [
+            (share, point.estimate, point.std_error, *point.conf_int(level))
+            for share, point in zip(self._curve.shares, self._curve.points, strict=True)
+        ]
+        return Table.from_rows(["share", "estimate", "std_error", "ci_low", "ci_high"], lines)
+
+    def plot_gain(self, ax: Any = None, level: float = 0.95) -> Any:
+        """Draw the targeting curve with a pointwise band, and return the Matplotlib axes."""
+        return plot_targeting_curve(self.targeting_curve(level), self.ranking, ax, level)
+
+    def policy(self, cost: float = 0.0, max_depth: int = 2) -> Policy:
+        """Return a tree of at most `max_depth` questions that treats where the benefit exceeds the `cost`.
+
+        The cost is that of treating one row, in the outcome's units. Half of the rows choose the tree, and the
+        other half estimate its gain.
+        """
+        cost, max_depth = check_cost(cost), check_count(max_depth, "max_depth")
+        return learn_policy(self._with_rows(), cost, max_depth, self._sign)
+
+    def __repr__(self) -> str:
+        learner = "the default learner" if self.model is None else " ".join(repr(self.model).split())
+        return f"Conditional effects given {listing(self.covariates, 12)}, by {learner}"
