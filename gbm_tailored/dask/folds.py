@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,14 +57,19 @@ def _groups(rows: Assignment) -> np.ndarray:
     return rows.groups
 
 
+def _deal_by_hash(rows: Assignment, odd: np.uint64, count: int) -> Folds:
+    """The labels are hashes, which a product with an `odd` number reshuffles. Its high bits are the best mixed."""
+    return Folds(count, (_groups(rows) * odd >> np.uint64(33)).astype(np.int32) % count)
+
+
 def _deal_clusters(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
     clusters = study.sum(lambda rows: _Clusters.of(_groups(rows), np.ones(len(rows.t)), rows.t))
     size, rng = len(clusters.labels), np.random.default_rng(seed)
     if size < count:
         raise ValueError(f"groups has {size} groups, too few for folds={count}")
     if size > _LISTED_CLUSTERS:
-        odd = 2 * rng.integers(2**63, dtype=np.uint64) + np.uint64(1)  # The labels are hashes; this reshuffles them.
-        return study.store(lambda rows, _: Folds(count, ((_groups(rows) * odd >> 33) % count).astype(np.int32)), None)
+        odd = 2 * int(rng.integers(2**63, dtype=np.uint64)) + 1  # NumPy 1 would do this sum in floats.
+        return study.store(partial(_deal_by_hash, count=count), np.uint64(odd))
     by_treated_share = np.lexsort([rng.random(size), np.round(clusters.treated / clusters.rows, 1)])
     fold = np.argsort(by_treated_share) % count
     return study.store(lambda rows, labels: Folds(count, fold[np.searchsorted(labels, _groups(rows))]), clusters.labels)
