@@ -14,7 +14,7 @@ from .cluster import Cluster
 _FAN_IN = 16
 
 
-def _total(*parts: Any) -> Any:
+def _total(parts: list[Any]) -> Any:
     return reduce(operator.add, parts)
 
 
@@ -32,7 +32,7 @@ class DistributedBlocks(Blocks[Block]):
         def on_block(stored: Any, *arguments: Any) -> Any:
             return function(view(stored), *arguments)
 
-        return [self.cluster.submit(on_block, block, *shared) for block in self.blocks]
+        return self.cluster.submit_each(on_block, self.blocks, *shared)
 
     def each(self, summarise: Callable[[Block], T]) -> list[T]:
         return self.cluster.gather(self.submit(summarise))
@@ -40,8 +40,8 @@ class DistributedBlocks(Blocks[Block]):
     def sum_then(self, summarise: Callable[[Block], Other], finish: Callable[[Other], T]) -> T:
         sums = self.submit(summarise)
         while len(sums) > _FAN_IN:
-            sums = [self.cluster.submit(_total, *sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)]
-        return self.cluster.gather(self.cluster.submit(lambda *parts: finish(_total(*parts)), *sums))
+            sums = self.cluster.submit_each(_total, [sums[k : k + _FAN_IN] for k in range(0, len(sums), _FAN_IN)])
+        return self.cluster.gather(self.cluster.submit(lambda parts: finish(_total(parts)), sums))
 
     def map(self, change: Callable[[Block], T]) -> DistributedBlocks[T]:
         view = self.view

@@ -1,61 +1,137 @@
-"""Waiting on a cluster without ever hanging."""
+"""Working on a cluster whose workers come and go, without ever hanging.
+
+Dask moves the data of a retired worker, and computes those of a dead one again, so a loss need not end a call.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future, wait
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError, Future, wait
 from typing import Any, TypeVar
+
+import cloudpickle
+import distributed
+import pandas as pd
+from dask.utils import funcname
 
 from .._moved import forward
 
 __getattr__ = forward(__name__)
 T = TypeVar("T")
 
+#: Seconds between two looks at which workers there are.
+LOOK_INTERVAL = 0.25
+#: Seconds for which a cluster may be without workers. A nanny restarts one in less.
+_PATIENCE = 15.0
+
 
 class WorkerLostError(RuntimeError):
-    """A worker left during the call. The boosters' collective training cannot go on without it."""
+    """A worker was lost, and the cluster cannot make up for it."""
+
+
+def in_background(call: Callable[[], T]) -> Future[T]:
+    """Return the future of ``call()``, in a thread that nobody has to wait for, not even at exit."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
+
+
+class _Pickled:
+    """A function that is pickled once. Dask would do so twice for each task, which takes longer than most tasks."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__name__, self.pickled = funcname(function), cloudpickle.dumps(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return cloudpickle.loads(self.pickled)(*arguments)
+
+
+def _digest(part: pd.DataFrame) -> bytes:
+    """Return a hash of a partition's rows, in their order."""
+    try:
+        rows = pd.util.hash_pandas_object(part, index=False)
+    except (TypeError, ValueError, NotImplementedError):  # Such as lists in cells, which the reader will name.
+        return b""
+    return hashlib.sha256(rows.to_numpy().tobytes()).digest()
+
+
+def _unchanged(part: pd.DataFrame, number: int, digest: bytes) -> pd.DataFrame:
+    if _digest(part) != digest:
+        raise WorkerLostError(
+            f"partition {number} was lost with its worker, and came back with other rows or in another order, as after "
+            "a shuffle or a random draw; call again, and to be safe from this, save the frame and read it back"
+        )
+    return part
 
 
 class Cluster:
-    """A client, and the workers that it had at the start."""
+    """A client, and the `workers` that it was last seen to have."""
 
     def __init__(self, client: Any) -> None:
         self.client, self.workers = client, sorted(client.nthreads())
-        if not self.workers:
-            raise ValueError("client has no workers; call client.wait_for_workers first")
 
-    def _check_workers(self, cause: BaseException | None = None) -> None:
-        if lost := sorted(set(self.workers) - set(self.client.nthreads())):
-            raise WorkerLostError(
-                f"lost the worker {', '.join(lost)} during the fit, so there is no result; "
-                "call again once the cluster is stable"
-            ) from cause
+    def present(self) -> list[str]:
+        """Return the workers that the cluster has now."""
+        workers = sorted(self.client.nthreads())
+        self.workers = workers or self.workers
+        return workers
+
+    def were_retired(self, workers: Iterable[str]) -> bool:
+        """Say whether all these workers, which have left, did so in good order."""
+        return all(any(event.get("expected") for _, event in self.client.get_events(worker)) for worker in workers)
 
     def watch(self, call: Callable[[], T]) -> T:
-        """Return ``call()``, or raise as soon as a worker is lost, where the call itself might wait for ever."""
-        outcome: Future[T] = Future()
-
-        def run() -> None:
-            try:
-                outcome.set_result(call())
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        threading.Thread(target=run, daemon=True).start()
-        while not wait([outcome], timeout=0.5).done:
-            self._check_workers()
-        if (error := outcome.exception()) is not None:
-            threading.Event().wait(0.5)  # A broken socket is noticed before the scheduler drops its worker.
-            self._check_workers(error)
-        return outcome.result()
+        """Return ``call()``. Dask's errors for work and data that it cannot recover become a `WorkerLostError`."""
+        try:
+            return call()
+        except distributed.KilledWorker as error:
+            raise WorkerLostError(
+                f"lost the worker {error.last_worker.address}, and others before it, at the same step; "
+                "if they ran out of memory, call again with more of it or with smaller partitions"
+            ) from error
+        except CancelledError as error:
+            if self.client.status != "running":
+                raise
+            raise WorkerLostError(
+                "the cluster has lost rows that it cannot compute again, as after a restart or the loss of a worker "
+                "that held scattered data; load the frame afresh, and call again"
+            ) from error
 
     def submit(self, function: Callable[..., Any], *arguments: Any, home: int | None = None) -> Any:
         """Start a task. Partition number `home` has a preferred worker, so that all workers get a like share."""
-        place = (
-            {} if home is None else {"workers": [self.workers[home % len(self.workers)]], "allow_other_workers": True}
-        )
-        return self.client.submit(function, *arguments, pure=False, **place)
+        workers = self.workers
+        place = {} if home is None else {"workers": [workers[home % len(workers)]], "allow_other_workers": True}
+        return self.watch(lambda: self.client.submit(_Pickled(function), *arguments, pure=False, **place))
+
+    def submit_each(self, function: Callable[..., Any], items: Sequence[Any], *shared: Any) -> list[Any]:
+        """Start ``function(item, *shared)`` for each item."""
+        columns = [list(items), *([value] * len(items) for value in shared)]
+        return self.watch(lambda: self.client.map(_Pickled(function), *columns, pure=False))
 
     def gather(self, futures: Any) -> Any:
-        return self.watch(lambda: self.client.gather(futures))
+        """Return the futures' values, or raise if no worker is left to compute them."""
+        outcome, last_seen = in_background(lambda: self.client.gather(futures)), time.monotonic()
+        while not wait([outcome], timeout=LOOK_INTERVAL).done:
+            if self.present():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > _PATIENCE:
+                raise WorkerLostError("lost the workers, and none is left; call again once the cluster has some")
+        return self.watch(outcome.result)
+
+    def load(self, frame: Any) -> list[Any]:
+        """Return a future of each partition. One that is computed again must be the same, since its folds are kept."""
+        if not self.workers:
+            raise ValueError("client has no workers; call client.wait_for_workers first")
+        parts = self.watch(lambda: self.client.compute(frame.to_delayed()))
+        digests = self.gather(self.submit_each(_digest, parts))
+        return [self.submit(_unchanged, part, number, digests[number]) for number, part in enumerate(parts)]

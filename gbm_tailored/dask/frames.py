@@ -166,7 +166,7 @@ def read_frame(frame: Any, request: Request, options: Options, client: Any = Non
     layout = _layout(frame, request)
     cluster = Cluster(distributed.get_client() if client is None else client)
     needed = frame[list(dict.fromkeys([*layout.covariates, *request.columns().values()]))]
-    parts = cluster.client.compute(needed.to_delayed())
+    parts = cluster.load(needed)
     surveys = cluster.gather([cluster.submit(_survey, part, k, layout) for k, part in enumerate(parts)])
     filled = [k for k, survey in enumerate(surveys) if survey.rows]
     if not filled:

@@ -1,20 +1,27 @@
-"""Train one booster across all workers, through its library's own Dask back end."""
+"""Train one booster across all workers, with its library's own distributed learner."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array
 import numpy as np
-import xgboost.dask
+import xgboost
 
 from .._moved import forward
 from ..inputs.covariates import Schema
+from ..models.classifiers.lgbm import LIGHTGBM_BASICS
 from ..models.classifiers.xgb import feature_types, xgboost_margins
 from ..models.outcome.model import TreeRows
+from .cluster import Cluster
+from .collective import Part, fit_together
+from .lightgbm_member import fit_lightgbm
+from .xgboost_member import fit_xgboost
 
 __getattr__ = forward(__name__)
 
@@ -28,7 +35,7 @@ def as_arrays(blocks: Any, schema: Schema, for_xgboost: bool = True) -> list[Any
         return [getattr(rows, field.name)[rows.w > 0].astype(dtype) for field in fields(rows)]
 
     parts = blocks.submit(in_use)
-    shapes = blocks.cluster.gather([blocks.cluster.submit(lambda part: [a.shape for a in part], p) for p in parts])
+    shapes = blocks.cluster.gather(blocks.cluster.submit_each(lambda part: [a.shape for a in part], parts))
     chunks = [
         [dask.array.from_delayed(dask.delayed(part)[k], shape, dtype) for k, shape in enumerate(sizes)]
         for part, sizes in zip(parts, shapes, strict=True)
@@ -48,37 +55,47 @@ class StopWhen(xgboost.callback.TrainingCallback):
         return self.is_done(model, evals_log)
 
 
+def _parts(cluster: Cluster, arrays: list[Any]) -> list[Part]:
+    """Return the arrays' chunks, with those of the same rows together."""
+    if not arrays:
+        return []
+    chunks = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays), strict=True)
+    futures = cluster.client.compute([dask.delayed(list(fields)) for fields in chunks])
+    return list(map(Part, futures, arrays[0].chunks[0]))
+
+
 def train_xgboost(
     client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any], test: list[Any], **options: Any
 ) -> tuple[Any, Any]:
-    """Return the booster, and the log of its loss on any `test` arrays."""
+    """Return the booster, and the log of its loss on any `test` arrays. The `options` go to ``xgboost.train``."""
+    cluster = Cluster(client)
+    fit = partial(fit_xgboost, params, rounds, feature_types(train[0].shape[1], schema.categories), options)
+    booster, log = fit_together(cluster, fit, _parts(cluster, train), _parts(cluster, test))
+    booster.set_param("nthread", 1)  # Dask runs a prediction task on each of a worker's threads.
+    return booster, log
 
-    def matrix(X: Any, label: Any, weight: Any, start: Any, **reference: Any) -> Any:
-        types = feature_types(X.shape[1], schema.categories)
-        settings = {"feature_types": types, "enable_categorical": True, "max_bin": params["max_bin"]}
-        return xgboost.dask.DaskQuantileDMatrix(
-            client, X, label, weight=weight, base_margin=start, **settings, **reference
-        )
 
-    with client.as_current():
-        data = matrix(*train)
-        if test:
-            options |= {"evals": [(matrix(*test, ref=data), "held_out")]}
-        trained = xgboost.dask.train(client, params, data, rounds, verbose_eval=False, **options)
-    trained["booster"].set_param("nthread", 1)  # Dask runs a prediction task on each of a worker's threads.
-    return trained["booster"], trained["history"]
+def _sample(arrays: list[np.ndarray], share: float, seed: int) -> np.ndarray:
+    values = arrays[0]
+    return values[np.random.default_rng(seed).permutation(len(values))[: math.ceil(share * len(values))]]
 
 
 def train_lightgbm(
-    client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any]
+    client: Any, schema: Schema, params: dict[str, Any], rounds: int, train: list[Any], until_flat: bool = False
 ) -> tuple[Any, Any]:
+    """Return the booster, and an empty log. `until_flat` stops at the first tree that has no split.
+
+    Left to itself, LightGBM bins a column from one worker's rows. Here all workers bin from one sample of all rows.
+    """
     import lightgbm
 
-    X, label, weight, start = train
-    with client.as_current():
-        model = lightgbm.DaskLGBMRegressor(client=client, n_estimators=rounds, **params)
-        model.fit(X, label, sample_weight=weight, init_score=start, categorical_feature=list(schema.categories))
-    return model.booster_, {}
+    cluster = Cluster(client)
+    parts = _parts(cluster, train)
+    share = int(params.get("bin_construct_sample_cnt", LIGHTGBM_BASICS["bin_construct_sample_cnt"])) / len(train[0])
+    samples = [cluster.submit(_sample, part.arrays, share, number) for number, part in enumerate(parts)]
+    fit = partial(fit_lightgbm, params, rounds, list(schema.categories), until_flat)
+    text = fit_together(cluster, fit, parts, [], cluster.submit(np.concatenate, samples))
+    return lightgbm.Booster(model_str=text), {}
 
 
 def tree_margins(booster: Any, schema: Schema, values: np.ndarray) -> np.ndarray:

@@ -1,11 +1,5 @@
 import itertools
-import os
-import signal
-import threading
-import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import dask.dataframe as dd
 import lightgbm
@@ -13,42 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xgboost.dask
-from distributed import Client, LocalCluster
 from distributed.protocol import pickle
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gbm_tailored as gt
 
 from ..helpers import code_of, confounded, messy_frame, steep_ratio
+from .clusters import QUICK, QUICK_LGBM, effect, from_parts, per_row
 
 pytestmark = pytest.mark.xdist_group("dask")
-QUICK = gt.TailoredXGBClassifier(n_estimators=20, learning_rate=0.3)
-
-
-@contextmanager
-def two_workers():
-    layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**layout) as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
-
-
-@pytest.fixture(scope="module")
-def client():
-    with two_workers() as client:
-        yield client
-
-
-def from_parts(*parts):
-    return dd.from_map(lambda k: parts[k], range(len(parts)), meta=parts[0].iloc[:0], enforce_metadata=False)
-
-
-def effect(client, frame, model=QUICK, **options):
-    return gt.dask.estimate_effect(frame, "treated", "outcome", model, client=client, **{"folds": 2} | options)
-
-
-def per_row(client, result):
-    names = ("propensity", "raw_propensity", "mu0", "mu1", "fold")
-    return pd.concat(client.compute([getattr(result, name) for name in names], sync=True), axis=1)
 
 
 @pytest.mark.parametrize("library", ["xgboost", "lightgbm"])
@@ -161,9 +128,7 @@ def test_default_agrees_with_the_local_call_and_sends_no_column(client, tmp_path
     assert 1000 < max(sizes) < 8 * 50_000 / 2  # half of one partition's column
 
 
-@pytest.mark.parametrize(
-    ("estimand", "model"), [("ate", QUICK), ("att", gt.TailoredLGBMClassifier(n_estimators=20, learning_rate=0.3))]
-)
+@pytest.mark.parametrize(("estimand", "model"), [("ate", QUICK), ("att", QUICK_LGBM)])
 def test_awkward_partitions_and_equal_formulas(client, estimand, model):
     local = messy_frame(3000).assign(w=np.random.default_rng(1).uniform(0, 2, 3000))
     head, rest = local[:1000], local[1000:]
@@ -231,30 +196,6 @@ def test_faults_of_the_whole_frame(client, frame):
     ]:
         with pytest.raises(ValueError, match=message):
             effect(client, dd.from_pandas(bad, npartitions=3))
-
-
-def is_boosting():
-    import sys
-    import traceback
-
-    return any(f.name == "update" for top in sys._current_frames().values() for f in traceback.extract_stack(top))
-
-
-@pytest.mark.parametrize("kind", [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier])
-def test_a_worker_killed_mid_fit_gives_a_clear_error(kind):
-    with ThreadPoolExecutor(1) as pool, two_workers() as client:
-        victim, pid = next(iter(client.run(os.getpid).items()))
-        frame = dd.from_pandas(messy_frame(4000), npartitions=4)
-        call, deadline = (
-            pool.submit(effect, client, frame, kind(n_estimators=20_000, regression_start=False)),
-            time.monotonic() + 90,
-        )
-        while not client.run(is_boosting, workers=[victim])[victim]:
-            assert time.monotonic() < deadline and not call.done()
-            threading.Event().wait(0.1)
-        os.kill(pid, signal.SIGKILL)
-        with pytest.raises(gt.dask.WorkerLostError, match="lost the worker"):
-            call.result(timeout=60)
 
 
 @pytest.mark.parametrize("clusters", [40, 12_000])

@@ -1,0 +1,215 @@
+"""Run one fit on several workers at once, and end it on all of them if anything goes wrong.
+
+The boosters' own Dask modules cannot call a fit off: a survivor waits for a lost worker for ever, and holds its thread.
+"""
+
+from __future__ import annotations
+
+import re
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import distributed
+from distributed.core import Status
+
+from .cluster import LOOK_INTERVAL, Cluster, WorkerLostError, in_background
+
+#: A worker with fewer training rows hands them to another. It would spend its rounds waiting for the network.
+LEAST_WORKER_ROWS = 5000
+#: Seconds between two looks at whether all members of a fit are ready.
+_MEETING_INTERVAL = 0.03
+#: Seconds that the scheduler gets to notice a dead worker, after its peers have found their connections broken.
+_NOTICE = 3.0
+_NETWORK_WORDS = re.compile(r"socket|collective[/\\]|tracker|connect|binding port|allreduce|allgather", re.IGNORECASE)
+
+
+class CalledOffError(Exception):
+    """Ends a worker's part in a fit that nobody waits for any more."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """The future of some rows' arrays."""
+
+    arrays: Any
+    rows: int
+
+
+@dataclass
+class Share:
+    """The arrays that one worker trains on, and those that it tests on: futures on the client, values on a worker."""
+
+    train: list[Any] = field(default_factory=list)
+    test: list[Any] = field(default_factory=list)
+
+
+@dataclass
+class Member:
+    """One of the `count` workers in a fit. That of `rank` 0 returns the model."""
+
+    rank: int
+    count: int
+    host: str
+    threads: int
+    called_off: threading.Event = field(default_factory=threading.Event)
+    contact: Future[Any] = field(default_factory=Future)
+    contacts: Future[list[Any]] = field(default_factory=Future)
+
+    def check(self) -> None:
+        if self.called_off.is_set():
+            raise CalledOffError
+
+    def meet(self, contact: Any) -> list[Any]:
+        """Return all members' contacts, by rank, once each has given its own."""
+        self.contact.set_result(contact)
+        while not wait([self.contacts], timeout=LOOK_INTERVAL).done:
+            self.check()
+        return self.contacts.result()
+
+
+def explained(library: str, message: str) -> Exception:
+    """Return the error to raise for a booster's own: a broken connection, or settings that it refuses."""
+    reason = message.partition("Stack trace")[0].strip()
+    if _NETWORK_WORDS.search(reason):
+        return ConnectionError(f"{library} lost touch with another worker: {reason}")
+    return ValueError(f"{library} refused to train; check propensity_model and its booster_params: {reason}")
+
+
+#: Trains one member's share. It calls `meet` if there are other members, and `check` in each round.
+Fit = Callable[..., Any]
+#: On a worker, its members of running fits, by the key of their task.
+_members: dict[Any, Member] = {}
+
+
+def _take_part(rank: int, count: int, fit: Fit, train: list[Any], test: list[Any], *shared: Any) -> Any:
+    """The task of one member. It fits in another thread, so as to end when cancelled even if the booster is blocked."""
+    worker = distributed.get_worker()
+    key = worker.get_current_task()
+    task = worker.state.tasks[key]
+    member = _members[key] = Member(rank, count, worker.ip, worker.state.nthreads)
+    try:
+        outcome = in_background(lambda: fit(member, Share(train, test), *shared))
+        if count > 1:  # Two fits that each held the only thread of one worker would wait for each other.
+            distributed.secede()
+        while not wait([outcome], timeout=LOOK_INTERVAL).done:
+            if task.state not in ("executing", "long-running") or worker.status in (Status.closing, Status.closed):
+                raise CalledOffError
+        return outcome.result()
+    finally:
+        member.called_off.set()
+        del _members[key]
+
+
+def _contacts_here(keys: list[Any]) -> dict[int, Any]:
+    members = filter(None, map(_members.get, keys))
+    return {member.rank: member.contact.result() for member in members if member.contact.done()}
+
+
+def _introduce(keys: list[Any], contacts: list[Any]) -> None:
+    for member in filter(None, map(_members.get, keys)):
+        if not member.contacts.done():  # The workers may be threads of one process.
+            member.contacts.set_result(contacts)
+
+
+def _share_out(cluster: Cluster, train: Sequence[Part], test: Sequence[Part]) -> dict[str, Share]:
+    """Return each member's share. Rows stay where they are, unless their worker has too few to train or to test on."""
+    futures = [part.arrays for part in (*train, *test)]
+    homes: dict[Any, Any] = {}
+    while not all(homes.get(future.key) for future in futures):  # A part may be lost again as soon as it is made.
+        cluster.gather(cluster.submit_each(len, futures))
+        homes = cluster.client.who_has(futures)
+
+    def home(part: Part) -> str:
+        return min(homes[part.arrays.key])
+
+    rows = Counter[str]()
+    for part in train:
+        rows[home(part)] += part.rows
+    able = [worker for worker in rows if rows[worker] >= LEAST_WORKER_ROWS]
+    testing = set(map(home, test))
+    members = [worker for worker in able if worker in testing or not test] or [rows.most_common(1)[0][0]]
+    shares = {worker: Share() for worker in members}
+    for part in train:
+        worker = home(part)
+        if worker not in shares:
+            worker = min(shares, key=rows.__getitem__)
+            rows[worker] += part.rows
+        shares[worker].train.append(part.arrays)
+    for number, part in enumerate(test):
+        shares.get(home(part), shares[members[number % len(members)]]).test.append(part.arrays)
+    return shares
+
+
+def _introduce_all(client: Any, workers: list[str], keys: list[Any]) -> bool:
+    """Give each member the others' contacts, if all are ready. Say whether they have them."""
+    answers = client.run(_contacts_here, keys, workers=workers, on_error="ignore")
+    contacts = {rank: contact for answer in answers.values() for rank, contact in answer.items()}
+    if len(contacts) < len(keys):
+        return False
+    by_rank = [contacts[rank] for rank in range(len(keys))]
+    return len(client.run(_introduce, keys, by_rank, workers=workers, on_error="ignore")) == len(keys)
+
+
+def _supervise(cluster: Cluster, workers: list[str], tasks: list[Any], results: Future[Any]) -> set[str]:
+    """Wait for the members' `results`, or until some members leave. Return those that left."""
+    have_met = len(tasks) == 1
+    while not wait([results], timeout=LOOK_INTERVAL if have_met else _MEETING_INTERVAL).done:
+        if left := set(workers) - set(cluster.present()):
+            return left
+        have_met = have_met or _introduce_all(cluster.client, workers, [task.key for task in tasks])
+    return set()
+
+
+def _after_failure(cluster: Cluster, workers: list[str], tasks: list[Any]) -> set[str]:
+    """Return the members whose leaving broke the others' connections. If none left, raise the failure's cause."""
+    deadline = time.monotonic() + _NOTICE
+    while not (left := set(workers) - set(cluster.present())):
+        effects: list[Exception] = []  # Errors that another member's trouble may have caused.
+        for task in tasks:
+            try:
+                if task.status in ("error", "cancelled"):
+                    cluster.watch(task.result)
+            except (WorkerLostError, ConnectionError, CalledOffError) as error:
+                effects.append(error)
+        if time.monotonic() > deadline:
+            for loss in filter(lambda error: isinstance(error, WorkerLostError), effects):
+                raise loss
+            raise WorkerLostError(
+                f"lost the connection between the workers {', '.join(workers)} during the fit, so there is no result; "
+                "check that they can reach one another on any port, and call again"
+            ) from next(iter(effects), None)
+        time.sleep(LOOK_INTERVAL)
+    return left
+
+
+def fit_together(cluster: Cluster, fit: Fit, train: Sequence[Part], test: Sequence[Part], *shared: Any) -> Any:
+    """Return the first member's ``fit(member, share, *shared)``.
+
+    If a member is retired, the fit starts again. If one dies, it does not: the usual cause is a lack of memory, which
+    would then kill the others.
+    """
+    while True:
+        shares = _share_out(cluster, train, test)
+        workers, tasks = list(shares), []
+        try:
+            for rank, (worker, share) in enumerate(shares.items()):
+                arguments = (rank, len(shares), fit, share.train, share.test, *shared)
+                tasks.append(cluster.client.submit(_take_part, *arguments, pure=False, workers=[worker]))
+            results = in_background(partial(cluster.client.gather, tasks))
+            left = _supervise(cluster, workers, tasks, results)
+            if not left and results.exception() is None:
+                return results.result()[0]
+            left = left or _after_failure(cluster, workers, tasks)
+        finally:
+            cluster.client.cancel(tasks)
+        if not cluster.were_retired(left):
+            raise WorkerLostError(
+                f"lost the worker {', '.join(sorted(left))} during the fit, so there is no result; "
+                "call again, with more memory if the worker ran out of it"
+            )

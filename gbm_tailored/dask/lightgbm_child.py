@@ -1,0 +1,71 @@
+"""The script in which LightGBM grows one worker's trees. `lightgbm_member.py` talks to it, in pickles.
+
+It is sent the rows, and answers with a free port. It is sent the network's parameters, and then in each round sends the
+margins and is sent their derivatives. Last it sends the model's text, or at any point an error.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import queue
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+
+def _read(inbox: queue.SimpleQueue[Any]) -> None:
+    """Pass on the worker's messages. When the worker goes, end the process, whatever LightGBM is doing."""
+    try:
+        while True:
+            inbox.put(pickle.load(sys.stdin.buffer))
+    finally:
+        os._exit(0)
+
+
+def _train(receive: Callable[[], Any], send: Callable[[Any], None]) -> None:
+    import lightgbm
+
+    def ask(question: Any) -> Any:
+        send(question)
+        return receive()
+
+    params, rounds, until_flat, categorical, sample, matrices, label, weight, start = receive()
+    layout = {"categorical_feature": categorical, "params": params}
+    bins = lightgbm.Dataset(sample, **layout)
+    rows = lightgbm.Dataset(matrices, label, bins, weight, init_score=start, **layout).construct()
+    del matrices
+    with socket.socket() as reserved:
+        reserved.bind(("", 0))
+        network = ask(reserved.getsockname()[1])
+    rows.params |= network  # A data set's parameters override its booster's.
+    booster = lightgbm.Booster(params | network, rows)
+    for _ in range(rounds):
+        if booster.update(fobj=lambda margins, _: ask(margins)) and until_flat:
+            break
+    send(booster.model_to_string())
+
+
+def main() -> None:
+    # LightGBM would import these for its wrappers, which takes five times as long as all else.
+    sys.modules.update(dict.fromkeys(["sklearn", "pandas", "dask", "pyarrow", "matplotlib"], None))  # type: ignore[arg-type]
+    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_read, args=[inbox], daemon=True).start()
+    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as outbox:
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # LightGBM's log must not get among the messages.
+
+        def send(message: Any) -> None:
+            pickle.dump(message, outbox, pickle.HIGHEST_PROTOCOL)
+            outbox.flush()
+
+        try:
+            _train(inbox.get, send)
+        except Exception as error:
+            send(RuntimeError(str(error) or repr(error)))
+        inbox.get()  # The worker ends this process.
+
+
+if __name__ == "__main__":
+    main()
