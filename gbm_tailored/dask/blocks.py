@@ -37,10 +37,18 @@ class DistributedBlocks(Blocks[Block]):
     def each(self, summarise: Callable[[Block], T]) -> list[T]:
         return self.cluster.gather(self.submit(summarise))
 
-    def sum_then(self, summarise: Callable[[Block], Other], finish: Callable[[Other], T]) -> T:
+    def _partial_sums(self, summarise: Callable[[Block], Any]) -> list[Any]:
         sums = self.submit(summarise)
         while len(sums) > _FAN_IN:
             sums = self.cluster.submit_each(_total, [sums[k : k + _FAN_IN] for k in range(0, len(sums), _FAN_IN)])
+        return sums
+
+    def sum(self, summarise: Callable[[Block], T]) -> T:
+        """The last few are added here, which takes less time than another task."""
+        return _total(self.cluster.gather(self._partial_sums(summarise)))
+
+    def sum_then(self, summarise: Callable[[Block], Other], finish: Callable[[Other], T]) -> T:
+        sums = self._partial_sums(summarise)
         return self.cluster.gather(self.cluster.submit(lambda parts: finish(_total(parts)), sums))
 
     def map(self, change: Callable[[Block], T]) -> DistributedBlocks[T]:

@@ -13,6 +13,16 @@ import gbm_tailored as gt
 
 QUICK = gt.TailoredXGBClassifier(n_estimators=20, learning_rate=0.3)
 QUICK_LGBM = gt.TailoredLGBMClassifier(n_estimators=20, learning_rate=0.3)
+#: Dask's watch over itself would take more time than these small studies.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.diagnostics.computations.max-history": 1,
+    "distributed.diagnostics.computations.nframes": 0,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 @contextmanager
@@ -20,7 +30,8 @@ def local_cluster(processes=True):
     """Two workers of one thread. Without `processes` they start at once, but cannot be killed."""
     layout = {"n_workers": 2, "threads_per_worker": 1, "processes": processes, "memory_limit": None}
     network = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with dask.config.set({"distributed.scheduler.work-stealing": processes}):  # Off, rows stay where they are put.
+    stealing = {"distributed.scheduler.work-stealing": processes}  # Off, rows stay where they are put.
+    with dask.config.set(UNWATCHED | stealing):
         cluster = LocalCluster(**layout, **network)
     with cluster, Client(cluster, set_as_default=False) as client:
         yield client
@@ -45,10 +56,14 @@ def wait_until(condition, seconds=120):
         time.sleep(0.05)
 
 
+def threads_in(*functions):
+    stacks = map(traceback.walk_stack, sys._current_frames().values())
+    return sum(any(frame.f_code.co_name in functions for frame, _ in stack) for stack in stacks)
+
+
 def is_training():
     """Say whether this process has a thread or a child that takes part in a fit."""
-    stacks = [frame.name for top in sys._current_frames().values() for frame in traceback.extract_stack(top)]
-    return bool({"_take_part", "fit_xgboost", "fit_lightgbm"} & set(stacks) or lightgbm_children())
+    return bool(threads_in("_take_part", "fit_xgboost", "fit_lightgbm") or lightgbm_children())
 
 
 def lightgbm_children():
