@@ -92,6 +92,8 @@ class Cluster:
 
     def watch(self, call: Callable[[], T]) -> T:
         """Return ``call()``. Dask's errors for work and data that it cannot recover become a `WorkerLostError`."""
+        if self.client.status in ("closing", "closed"):
+            raise RuntimeError("the Dask client is closed, and this needs the rows on its workers; ask before closing")
         try:
             return call()
         except distributed.KilledWorker as error:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 import threading
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
@@ -17,6 +18,7 @@ from typing import Any
 
 import distributed
 from distributed.core import Status
+from distributed.utils import sync
 
 from .cluster import LOOK_INTERVAL, Cluster, WorkerLostError, in_background
 
@@ -51,26 +53,37 @@ class Share:
 
 @dataclass
 class Member:
-    """One of the `count` workers in a fit. That of `rank` 0 returns the model."""
+    """One of the `count` workers in a fit. That of `rank` 0 returns the model.
+
+    The members leave word for one another on the scheduler, under the key `board`.
+    """
 
     rank: int
     count: int
-    host: str
-    threads: int
+    board: str
+    worker: Any
     called_off: threading.Event = field(default_factory=threading.Event)
-    contact: Future[Any] = field(default_factory=Future)
-    contacts: Future[list[Any]] = field(default_factory=Future)
+
+    @property
+    def host(self) -> str:
+        return self.worker.ip
+
+    @property
+    def threads(self) -> int:
+        return self.worker.state.nthreads
 
     def check(self) -> None:
         if self.called_off.is_set():
             raise CalledOffError
 
-    def meet(self, contact: Any) -> list[Any]:
-        """Return all members' contacts, by rank, once each has given its own."""
-        self.contact.set_result(contact)
-        while not wait([self.contacts], timeout=LOOK_INTERVAL).done:
+    def meet(self, topic: str, word: Any = None) -> list[Any]:
+        """Return all members' words on a topic, by rank, once each has given its own."""
+        loop, scheduler, keys = self.worker.loop, self.worker.scheduler, [self.board, topic]
+        sync(loop, scheduler.set_metadata, keys=[*keys, str(self.rank)], value=word)
+        while len(words := sync(loop, scheduler.get_metadata, keys=keys, default={})) < self.count:
+            self.called_off.wait(_MEETING_INTERVAL)
             self.check()
-        return self.contacts.result()
+        return [words[str(rank)] for rank in range(self.count)]
 
 
 def explained(library: str, message: str) -> Exception:
@@ -83,16 +96,13 @@ def explained(library: str, message: str) -> Exception:
 
 #: Trains one member's share. It calls `meet` if there are other members, and `check` in each round.
 Fit = Callable[..., Any]
-#: On a worker, its members of running fits, by the key of their task.
-_members: dict[Any, Member] = {}
 
 
-def _take_part(rank: int, count: int, fit: Fit, train: list[Any], test: list[Any], *shared: Any) -> Any:
+def _take_part(rank: int, count: int, board: str, fit: Fit, train: list[Any], test: list[Any], *shared: Any) -> Any:
     """The task of one member. It fits in another thread, so as to end when cancelled even if the booster is blocked."""
     worker = distributed.get_worker()
-    key = worker.get_current_task()
-    task = worker.state.tasks[key]
-    member = _members[key] = Member(rank, count, worker.ip, worker.state.nthreads)
+    task = worker.state.tasks[worker.get_current_task()]
+    member = Member(rank, count, board, worker)
     try:
         outcome = in_background(lambda: fit(member, Share(train, test), *shared))
         if count > 1:  # Two fits that each held the only thread of one worker would wait for each other.
@@ -103,18 +113,6 @@ def _take_part(rank: int, count: int, fit: Fit, train: list[Any], test: list[Any
         return outcome.result()
     finally:
         member.called_off.set()
-        del _members[key]
-
-
-def _contacts_here(keys: list[Any]) -> dict[int, Any]:
-    members = filter(None, map(_members.get, keys))
-    return {member.rank: member.contact.result() for member in members if member.contact.done()}
-
-
-def _introduce(keys: list[Any], contacts: list[Any]) -> None:
-    for member in filter(None, map(_members.get, keys)):
-        if not member.contacts.done():  # The workers may be threads of one process.
-            member.contacts.set_result(contacts)
 
 
 def _share_out(cluster: Cluster, train: Sequence[Part], test: Sequence[Part]) -> dict[str, Share]:
@@ -146,23 +144,11 @@ def _share_out(cluster: Cluster, train: Sequence[Part], test: Sequence[Part]) ->
     return shares
 
 
-def _introduce_all(client: Any, workers: list[str], keys: list[Any]) -> bool:
-    """Give each member the others' contacts, if all are ready. Say whether they have them."""
-    answers = client.run(_contacts_here, keys, workers=workers, on_error="ignore")
-    contacts = {rank: contact for answer in answers.values() for rank, contact in answer.items()}
-    if len(contacts) < len(keys):
-        return False
-    by_rank = [contacts[rank] for rank in range(len(keys))]
-    return len(client.run(_introduce, keys, by_rank, workers=workers, on_error="ignore")) == len(keys)
-
-
-def _supervise(cluster: Cluster, workers: list[str], tasks: list[Any], results: Future[Any]) -> set[str]:
+def _supervise(cluster: Cluster, workers: list[str], results: Future[Any]) -> set[str]:
     """Wait for the members' `results`, or until some members leave. Return those that left."""
-    have_met = len(tasks) == 1
-    while not wait([results], timeout=LOOK_INTERVAL if have_met else _MEETING_INTERVAL).done:
+    while not wait([results], timeout=LOOK_INTERVAL).done:
         if left := set(workers) - set(cluster.present()):
             return left
-        have_met = have_met or _introduce_all(cluster.client, workers, [task.key for task in tasks])
     return set()
 
 
@@ -196,18 +182,20 @@ def fit_together(cluster: Cluster, fit: Fit, train: Sequence[Part], test: Sequen
     """
     while True:
         shares = _share_out(cluster, train, test)
-        workers, tasks = list(shares), []
+        workers, tasks, board = list(shares), [], f"gbm_tailored-{uuid.uuid4().hex}"
         try:
             for rank, (worker, share) in enumerate(shares.items()):
-                arguments = (rank, len(shares), fit, share.train, share.test, *shared)
+                arguments = (rank, len(shares), board, fit, share.train, share.test, *shared)
                 tasks.append(cluster.client.submit(_take_part, *arguments, pure=False, workers=[worker]))
             results = in_background(partial(cluster.client.gather, tasks))
-            left = _supervise(cluster, workers, tasks, results)
+            left = _supervise(cluster, workers, results)
             if not left and results.exception() is None:
                 return results.result()[0]
             left = left or _after_failure(cluster, workers, tasks)
         finally:
             cluster.client.cancel(tasks)
+            if len(workers) > 1:
+                cluster.client.set_metadata(board, {})
         if not cluster.were_retired(left):
             raise WorkerLostError(
                 f"lost the worker {', '.join(sorted(left))} during the fit, so there is no result; "

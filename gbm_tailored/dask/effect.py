@@ -52,7 +52,7 @@ def estimate_effect(
     Raises
     ------
     WorkerLostError
-        If a worker leaves the cluster during the call.
+        If a worker dies while it trains a booster, or takes with it rows that cannot be computed again.
     """
     check_booster(propensity_model)
     options = check_options(

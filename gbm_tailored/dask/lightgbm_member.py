@@ -53,7 +53,7 @@ def _network(params: dict[str, Any], member: Member, free_port: int) -> dict[str
         return {"tree_learner": "serial", "machines": None, "num_machines": 1}
     given = re.findall(r"([\w.-]+):(\d+)", str(params.get("machines")))
     machines, seen = [], Counter[str]()
-    for host, port in member.meet((member.host, params.get("local_listen_port", free_port))):
+    for host, port in member.meet("ports", (member.host, params.get("local_listen_port", free_port))):
         listed = [int(number) for name, number in given if name == host]
         machines.append((host, listed[seen[host]] if seen[host] < len(listed) else int(port)))
         seen[host] += 1

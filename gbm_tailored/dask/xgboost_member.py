@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -45,23 +45,33 @@ class _UnlessCalledOff(xgboost.callback.TrainingCallback):
         return False
 
 
+def _quietly(close: Callable[[], None]) -> None:
+    """A failure to part from the others must hide neither the model nor the error that ended the fit."""
+    with suppress(xgboost.core.XGBoostError):
+        close()
+
+
 @contextmanager
 def _connected(member: Member) -> Iterator[None]:
     """Join the other members. The first one runs the tracker, through which they find one another."""
     if member.count == 1:
         yield
         return
+    member.meet("ready")  # A tracker cannot be called off, so it starts only when nobody will keep it waiting.
     with ExitStack() as stack:
         tracker = None
         if member.rank == 0:
             tracker = RabitTracker(member.count, member.host, sortby="task", timeout=_CONNECTING)
             tracker.start()
-            stack.callback(tracker.free)
-        address = member.meet(tracker and tracker.worker_args())[0]
-        with xgboost.collective.CommunicatorContext(**address, dmlc_task_id=f"{member.rank:06}"):
+            stack.callback(_quietly, tracker.free)
+        address = member.meet("tracker", tracker and tracker.worker_args())[0]
+        xgboost.collective.init(**address, dmlc_task_id=f"{member.rank:06}")
+        try:
             yield
+        finally:
+            _quietly(xgboost.collective.finalize)
         if tracker is not None:
-            tracker.wait_for(_CONNECTING)
+            _quietly(lambda: tracker.wait_for(_CONNECTING))
 
 
 def fit_xgboost(
