@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..diagnostics.censoring import censored_outcome
 from ..diagnostics.copies import check_no_copies
 from ..diagnostics.repeated_rows import repeated_rows
 from ..diagnostics.suspects import suspect_columns
@@ -20,5 +21,5 @@ def screen(reading: Reading, reference: int = 0) -> list[Warning]:
     check_no_copies(study, schema)
     found = spelling_variants(reading.arms, "the treatment") + suspect_columns(study, schema)
     if all(study.each(lambda rows: hasattr(rows, "y"))):
-        found += repeated_rows(study)
+        found += repeated_rows(study) + censored_outcome(study, schema, reading.roles.outcome)
     return found
