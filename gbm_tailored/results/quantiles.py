@@ -67,13 +67,15 @@ class _ArmDistribution:
         if len(self.weighted.values) == 1:
             return _Quantile(self.anchor, self.anchor, self.anchor)
         at_anchor = expit(logit(self.weighted.share_up_to(self.anchor)) + self.shift)
-        scale = np.sqrt(probability * (1 - probability) / (at_anchor * (1 - at_anchor)))
-        low, high = scale * (np.array(self.share.conf_int(level)) - self.share.estimate)
-        value, first, last = self.weighted.quantile(self.weighted_level(probability - np.array([0, high, low])))
+        variance = probability * (1 - probability)
+        scale = np.sqrt(variance / (at_anchor * (1 - at_anchor)))  # A share's error shrinks towards 0 and 1.
+        below, above = scale * (np.array(self.share.conf_int(level)) - self.share.estimate)
+        value, low, high = self.weighted.quantile(self.weighted_level(probability - np.array([0, above, below])))
+
         values, weights, error = self.weighted.values, self.weighted.weights, scale * self.share.std_error
-        is_tied = weights[(values >= first) & (values <= last)].max() > error * weights.sum()
-        rows = probability * (1 - probability) / error**2 if error else np.inf
-        return _Quantile(value, first, last, bool(is_tied), rows * min(probability, 1 - probability))
+        is_tied = weights[(values >= low) & (values <= high)].max() > error * weights.sum()
+        effective_rows = variance / error**2 if error else np.inf
+        return _Quantile(value, low, high, bool(is_tied), effective_rows * min(probability, 1 - probability))
 
 
 def _anchor(weighted: Distribution, level: float) -> float:
@@ -118,13 +120,12 @@ def _near(
 
 def _difference_limits(control: _Quantile, treated: _Quantile, correlation: float) -> tuple[float, float]:
     """Combine the arms' limits as Zou and Donner (2008) do. Ties make errors jump, so there the distances add up."""
-    correlation = -1.0 if control.is_tied or treated.is_tied else correlation
+    if control.is_tied or treated.is_tied:
+        return treated.low - control.high, treated.high - control.low
 
     def distance(first: float, second: float) -> float:
         return float(np.sqrt(max(first**2 + second**2 - 2 * correlation * first * second, 0)))
 
-    if correlation == -1:
-        return treated.low - control.high, treated.high - control.low
     difference = treated.value - control.value
     return (
         difference - distance(treated.value - treated.low, control.high - control.value),

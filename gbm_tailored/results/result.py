@@ -24,6 +24,7 @@ from ..support.files import write_atomically
 from ..support.table import Table
 from .follow_ups import FollowUps
 from .prediction import predict_rows
+from .quantiles import QuantileEffects, quantile_effects
 from .sensitivity import Sensitivity, benchmark_row, scale_of
 from .subgroups import Subgroups, subgroup_effects
 
@@ -205,10 +206,8 @@ class EffectResult:
             check_aligned({"X": self._later, "treat": treat})
         return policy_gain(self._later.splits, self._later.schema, treat, cost, lower_is_better)
 
-    def quantile_effects(self, levels: Any = (0.25, 0.5, 0.75), level: float = 0.95) -> Table:
+    def quantile_effects(self, levels: Any = (0.25, 0.5, 0.75), level: float = 0.95) -> QuantileEffects:
         """Return the differences of the arms' quantiles at `levels`, doubly robust, with intervals at `level`."""
-        from .quantiles import quantile_effects
-
         return quantile_effects(self._later, self._fitted, levels, level)
 
     def sensitivity(
