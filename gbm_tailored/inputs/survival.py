@@ -18,11 +18,15 @@ from .validation import as_vector, check_finite, distinct_values, listing, missi
 CENSORED, EVENT, COMPETING = 0, 1, 2
 #: A status with over 20 values is some other column.
 MAX_STATUSES = 20
+#: The curves' covariance grows with the square of their times, so a call may ask for at most 500.
+_MOST_TIMES = 500
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 
 
 def _holds(values: np.ndarray, kind: str, types: Any) -> bool:
-    return values.dtype.kind == kind or (values.dtype.kind == "O" and isinstance(values[0], types))
+    return values.dtype.kind == kind or (
+        values.dtype.kind == "O" and any(isinstance(first, types) for first in values[:1])
+    )
 
 
 def _read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
@@ -90,6 +94,8 @@ class SurvivalRequest(Request):
             return np.array([horizon])
         times = self._in_units_of_horizon(self.times if np.ndim(self.times) else [self.times], "times")
         reject(times > horizon, "times", "values beyond the horizon")
+        if (count := len(np.unique(times))) > _MOST_TIMES:
+            raise ValueError(f"times has {count:,} values, but may have {_MOST_TIMES}; it lists points for the curves")
         return np.union1d(times, horizon)
 
     def _in_units_of_horizon(self, values: Any, name: str) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from ..analysis.screening import screen
 from ..diagnostics.copies import check_no_copies
 from ..diagnostics.suspects import suspect_columns
 from ..inputs.survival import CENSORED, COMPETING, EVENT, SurvivalRequest
-from ..inputs.validation import ARM_NAMES
+from ..inputs.validation import ARM_NAMES, listing
 from ..study.blocks import Blocks
 from ..study.records import Study
 from ..support.alerts import DataWarning, LeakageWarning, OverlapWarning, SmallSampleWarning
+from ..support.formats import format_labels
 from ..support.sums import Sums
 from .outcomes import FittedSurvival, Hazards
 
@@ -109,11 +111,13 @@ def few_at_risk(tally: Tally) -> list[Warning]:
     ]
 
 
-def thin_subgroups(tally: Tally, labels: list[Any]) -> list[Warning]:
-    is_thin = (tally.few_at_risk | (tally.events < _LEAST_EVENTS)).any(axis=1)
+def thin_subgroups(study: Blocks[Any], horizon: float, labels: list[Any], codes: Blocks[np.ndarray]) -> list[Warning]:
+    """With censoring, the outcomes no longer show the usual checks of subgroups how few the events are."""
+    tally = study.combine(codes, lambda rows, code: Tally.of(rows, horizon, code, len(labels))).sum(lambda part: part)
+    is_thin = (tally.few_at_risk | (tally.events < _LEAST_EVENTS)).any(axis=1) & tally.censored.any()
     message = (
-        f"In these subgroups one arm has few events, or few rows at risk at the horizon: "
-        f"{[labels[k] for k in np.flatnonzero(is_thin)]}. Their intervals may be too narrow. Merge them with others."
+        "In these subgroups one arm has few events, or few rows at risk at the horizon: "
+        f"{listing(list(compress(format_labels(labels), is_thin)), 12)}. Their intervals are rough; merge them."
     )
     return [SmallSampleWarning(message)] if is_thin.any() else []
 

@@ -18,7 +18,8 @@ from ..inputs.validation import check_between
 from ..study.blocks import Blocks
 from ..study.column_sums import ratio
 from ..support.table import Table
-from .grid import Grid
+from .chunks import Chunks
+from .grid import Grid, sums_from_each_step
 from .outcomes import FittedSurvival, Hazards
 
 #: Each curve's slopes in the risks without and with treatment.
@@ -29,14 +30,39 @@ _DRAWS = 10_000
 _FEW_EVENTS, _ADDED_EVENTS = 10, 2
 
 
-def _simultaneous_level(spread: np.ndarray, level: float) -> tuple[float, float]:
-    """Return the `level` quantile of a curve's largest standardised error, and the pointwise level that matches it."""
+def _simultaneous_level(spread: np.ndarray, level: float) -> float:
+    """Return the level at which pointwise limits hold at all the times together with the chance `level`."""
     scale = np.sqrt(spread.diagonal().clip(min=0))
     variances, directions = np.linalg.eigh(ratio(spread, np.outer(scale, scale)))
     root = (directions * np.sqrt(variances.clip(min=0))) @ directions.T
     errors = np.random.default_rng(0).normal(size=(_DRAWS, len(scale))) @ root
-    critical = float(np.quantile(np.abs(errors).max(axis=1), level))
-    return critical, max(float(2 * ndtr(critical) - 1), level)
+    critical = np.quantile(np.abs(errors).max(axis=1), level)
+    return max(float(2 * ndtr(critical) - 1), level)
+
+
+def _risks(split: Split, hazards: Hazards) -> tuple[np.ndarray, np.ndarray]:
+    """Return one repeat's risks, the controls' and then those of the treated, and their covariance."""
+    rows = Chunks[FittedSurvival](split.final)
+    means = [ArmMean.of(rows, split.estimand, arm, partial(hazards.curves, arm=arm)) for arm in (0, 1)]
+    return np.r_[means[0].value, means[1].value], covariance(means)
+
+
+def _counts(rows: FittedSurvival, times: np.ndarray) -> np.ndarray:
+    """Return the events until each time, and the rows at risk then, shape (2, arms, times)."""
+
+    def by_step(step: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.bincount(rows.t * len(times) + step, sizes, 2 * len(times)).reshape(2, -1)
+
+    events = by_step(rows.step, rows.sizes() * (rows.status == EVENT))
+    last_seen = by_step(np.searchsorted(times, rows.time, side="right") - 1, rows.sizes())
+    return np.array([events.cumsum(axis=1), sums_from_each_step(last_seen)], dtype=int)
+
+
+def _row_share(study: Blocks[FittedSurvival], estimand: str) -> np.ndarray:
+    """Return a typical row's share of each arm's weight."""
+    weight = study.sum(lambda rows: np.sum(rows.arm_weights(estimand), axis=1))
+    squares = study.sum(lambda rows: np.square(rows.arm_weights(estimand)) @ (1 / np.maximum(rows.multiplicity(), 1)))
+    return squares / weight**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,52 +85,38 @@ class Curves:
         cls, grid: Grid, splits: Sequence[Split], hazards: Sequence[Hazards], shown: Blocks[FittedSurvival]
     ) -> Curves:
         """Pool the repeats, and make the curves monotone. The risk at the horizon is kept, if it lies in [0, 1]."""
-        values, within, times = [], [], grid.times
-        for split, fitted in zip(splits, hazards, strict=True):
-            means = [ArmMean.of(split.final, split.estimand, arm, partial(fitted.curves, arm=arm)) for arm in (0, 1)]
-            values.append(np.r_[means[0].value, means[1].value])
-            within.append(covariance(means))
+        values, within = zip(*map(_risks, splits, hazards), strict=True)
         spread = np.mean(within, axis=0) + np.cov(np.transpose(values), ddof=0)
         risks = np.mean(values, axis=0).reshape(2, -1).clip(0, 1)
         for curve in risks:
             curve[:-1] = isotonic_regression(curve[:-1], y_max=curve[-1])
+        events, at_risk = shown.sum(partial(_counts, times=grid.times))
+        return cls(grid.times, grid.is_exact, risks, spread, events, at_risk, _row_share(shown, splits[0].estimand))
 
-        def counts(rows: FittedSurvival) -> np.ndarray:
-            def by_step(step: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-                return np.bincount(rows.t * len(times) + step, sizes, 2 * len(times)).reshape(2, -1)
-
-            events = by_step(rows.step, rows.sizes() * (rows.status == EVENT))
-            last_seen = by_step(np.searchsorted(times, rows.time, side="right") - 1, rows.sizes())
-            return np.array([events.cumsum(axis=1), last_seen[:, ::-1].cumsum(axis=1)[:, ::-1]], dtype=int)
-
-        def weight_sums(rows: FittedSurvival) -> np.ndarray:
-            weights = np.array(rows.arm_weights(estimand))
-            return np.array([weights.sum(axis=1), weights**2 @ (1 / np.maximum(rows.multiplicity(), 1))])
-
-        estimand = splits[0].estimand
-        (events, at_risk), (weight, squares) = shown.sum(counts), shown.sum(weight_sums)
-        return cls(times, grid.is_exact, risks, spread, events, at_risk, squares / weight**2)
+    def _points(self, slopes: np.ndarray, variances: np.ndarray, at_horizon: Estimate) -> list[Estimate]:
+        """Return a curve's estimate at each time. Before the horizon, a risk has the skewness of a binomial share."""
+        has_begun = (self.times > 0) | self.events.any(axis=0)
+        row_share = self.row_share[:, None] * has_begun
+        added = (self.events < _FEW_EVENTS) * _ADDED_EVENTS * row_share**2
+        errors = np.sqrt(variances.clip(min=0) + slopes**2 @ added)
+        third_cumulants = (self.covariance.diagonal().reshape(2, -1) + added) * row_share * (1 - 2 * self.risks)
+        skewnesses = ratio(slopes**3 @ third_cumulants, errors**3)
+        points = [
+            replace(at_horizon, estimate=value, std_error=error, skewness=skewness)
+            for value, error, skewness in zip(slopes @ self.risks, errors, skewnesses, strict=True)
+        ]
+        return [*points[:-1], at_horizon]
 
     def _columns(self, name: str, at_horizon: Estimate, level: float) -> dict[str, np.ndarray]:
         slopes = np.array(SLOPES[name])
         combined = np.kron(slopes, np.eye(len(self.times)))
-        values, spread = slopes @ self.risks, combined @ self.covariance @ combined.T
-        has_begun = (self.times > 0) | self.events.any(axis=0)
-        row_share = self.row_share[:, None] * has_begun
-        added = slopes**2 @ ((self.events < _FEW_EVENTS) * _ADDED_EVENTS * row_share**2)
-        errors = np.r_[np.sqrt(spread.diagonal().clip(min=0) + added)[:-1], at_horizon.std_error]
-        points = [replace(at_horizon, estimate=v, std_error=e) for v, e in zip(values, errors, strict=True)]
-        critical, wider = _simultaneous_level(spread, level)
-
-        # A band reaches far into the tail, where a small risk's variance grows with the risk. So, as Wilson's
-        # interval does, it leans towards a risk of 1/2.
-        leaning = slopes[:, None] * critical**2 * row_share * (0.5 - self.risks)
-        outward = np.array([leaning.clip(max=0).sum(axis=0), leaning.clip(min=0).sum(axis=0)])
-        pointwise = np.transpose([point.conf_int(level) for point in points])
-        band = np.transpose([point.conf_int(wider) for point in points]) + outward
-        limits = np.vstack([pointwise, band]).clip(slopes.min(), 1)
-        names = (f"{name}_{part}" for part in ("low", "high", "band_low", "band_high"))
-        return {name: values, f"{name}_std_error": errors} | dict(zip(names, limits, strict=True))
+        spread = combined @ self.covariance @ combined.T
+        points = self._points(slopes, spread.diagonal(), at_horizon)
+        columns = {name: slopes @ self.risks, f"{name}_std_error": np.array([point.std_error for point in points])}
+        for prefix, each_level in ((name, level), (f"{name}_band", _simultaneous_level(spread, level))):
+            low, high = np.transpose([point.conf_int(each_level) for point in points]).clip(slopes.min(), 1)
+            columns |= {f"{prefix}_low": low, f"{prefix}_high": high}
+        return columns
 
     def table(self, at_horizon: dict[str, Estimate], level: float) -> Table:
         """Return the curves with their limits. `at_horizon` holds each one's last point, by the names of `SLOPES`."""

@@ -24,6 +24,16 @@ def round_times(horizon: float) -> np.ndarray:
     return np.array([float(f"{k * size:.3g}") for k in range(round(horizon / size))] + [horizon])
 
 
+def draws_for(rows: Study, seed: int, purpose: str) -> np.random.Generator:
+    """Return a generator for one block. Without a `purpose`, it could repeat the draws that simulated the rows."""
+    return np.random.default_rng([seed, rows.offset, *purpose.encode()])
+
+
+def sums_from_each_step(by_step: np.ndarray) -> np.ndarray:
+    """Turn the rows that leave at each step into those that reach it. The shape is (arms, steps, ...)."""
+    return by_step[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GridStudy(Study):
     """`step` is each row's last point on the grid. `status` is as of then: follow-up is cut at the horizon."""
@@ -71,20 +81,17 @@ class Grid:
         step = np.searchsorted(self.times[:-1], rows.y)
         shares = self.endings.share_up_to(self.times)
         before, after = shares[np.maximum(step - 1, 0)], shares[step]
-        drawn = before + np.random.default_rng([seed, rows.offset]).random(len(step)) * (after - before)
+        drawn = before + draws_for(rows, seed, "grid").random(len(step)) * (after - before)
         leaves_early = (status == CENSORED) & (rows.y < self.times[step]) & (self.endings.share_up_to(rows.y) <= drawn)
         return GridStudy(**rows.parts() | {"status": status}, step=step - leaves_early)
 
-    def area_weights(self, study: Blocks[GridStudy]) -> np.ndarray:
-        """Return, for each arm, the weights that turn a risk curve into its area, shape (2, times).
-
-        A step's rise in risk is put at the mean time of the arm's events in that step.
-        """
+    def time_lost(self, study: Blocks[GridStudy]) -> np.ndarray:
+        """Return the mean time from each step's events to the horizon, shape (arms, steps)."""
 
         def sums(rows: GridStudy) -> np.ndarray:
             cell, weights = rows.t * len(self) + rows.step, rows.w * (rows.status == EVENT)
             return np.array([np.bincount(cell, part, 2 * len(self)) for part in (weights, weights * rows.y)])
 
         weight, total_time = study.sum(sums).reshape(2, 2, -1)
-        rises_at = np.divide(total_time, weight, out=np.tile(self.times, (2, 1)), where=weight > 0)
-        return np.diff(rises_at, append=self.times[-1])
+        mean_time = np.divide(total_time, weight, out=np.tile(self.times, (2, 1)), where=weight > 0)
+        return self.times[-1] - mean_time

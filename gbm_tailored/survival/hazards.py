@@ -22,7 +22,7 @@ from ..models.outcome.model import with_treatment as with_column
 from ..study.blocks import Blocks
 from ..study.column_sums import ratio
 from ..study.records import Study
-from .grid import GridStudy
+from .grid import GridStudy, draws_for, sums_from_each_step
 
 #: The order within a step: a row that is censored at the time of an event was at risk of it.
 ENDINGS = (EVENT, COMPETING, CENSORED)
@@ -58,7 +58,7 @@ class Hazard:
 
 @dataclass(frozen=True)
 class _Ending:
-    """One way for follow-up to end, on a grid of so many `steps`."""
+    """One way for follow-up to end, on a grid with this number of `steps`."""
 
     status: int
     steps: int
@@ -78,7 +78,7 @@ class _Ending:
             cell = (rows.t * (self.steps + 1) + step) * grades + grade
             return np.bincount(cell, weights, 2 * (self.steps + 1) * grades).reshape(2, -1, grades)
 
-        passing = tally(self.steps_passed(rows), rows.w)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        passing = sums_from_each_step(tally(self.steps_passed(rows), rows.w))
         return np.array([tally(rows.step, rows.w * self.cases(rows))[:, :-1], passing[:, 1:]], dtype=float)
 
 
@@ -99,7 +99,7 @@ class _Sampler:
     seed: int
 
     def __call__(self, rows: GridStudy, folds: Folds) -> tuple[Study, Folds]:
-        rng, count = np.random.default_rng([self.seed, rows.offset, self.ending.status]), len(rows.t)
+        rng, count = draws_for(rows, self.seed, f"hazard {self.ending.status}"), len(rows.t)
         total = self.exposure[rows.t, self.ending.steps_passed(rows)]
         drawn = rng.random(count) * total
         passed = np.choose(rows.t, [np.searchsorted(arm[1:-1], drawn, side="right") for arm in self.exposure])
@@ -201,6 +201,8 @@ def fit_hazard(
         grades = _learn_grades(fitter, study, ending, counts, period)
     else:
         grades = study.map(lambda rows: np.full((len(rows.t), 2, _PERIODS), len(_LOG_ODDS) // 2, np.uint8))
+        for _ in range(fitter.count):
+            fitter.tick()
 
     def graded_counts(rows: GridStudy, grade: np.ndarray) -> np.ndarray:
         own = grade[np.arange(len(rows.t)), rows.t]

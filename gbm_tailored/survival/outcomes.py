@@ -7,7 +7,8 @@ are right, or if the scores and the hazard of censoring both are.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..inputs.survival import CENSORED, EVENT
 from ..study.blocks import Blocks, side_by_side
 from ..study.column_sums import ratio
 from ..study.records import FittedStudy
-from .grid import GridStudy
+from .grid import GridStudy, sums_from_each_step
 from .hazards import ENDINGS, Hazard, fit_hazard
 
 
@@ -28,6 +29,10 @@ class GradedStudy(GridStudy):
     event_grades: np.ndarray
     competing_grades: np.ndarray
     censoring_grades: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Any:
+        grades = {name: part[rows] for name, part in self.parts().items() if name.endswith("_grades")}
+        return replace(super().take(rows), **grades)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,7 +74,7 @@ class Hazards:
             yield chance
             chance = chance * (1 - self.censoring.at(step, arm, rows.censoring_grades[:, arm]))
 
-    def weights(self, rows: GradedStudy, arm: int) -> Iterator[np.ndarray]:
+    def _weights(self, rows: GradedStudy, arm: int) -> Iterator[np.ndarray]:
         """Yield the censoring weights at each step. They are 0 for a row that is no longer at risk."""
         for step, chance in enumerate(self.followed(rows, arm)):
             yield (rows.step >= step) / np.maximum(chance, 1 / self.largest_weight[arm, step])
@@ -81,35 +86,46 @@ class Hazards:
             chance *= no_event
         return chance
 
-    def curves(self, rows: GradedStudy, arm: int) -> Outcomes:
-        """Return each row's outcome and predicted risk at each step, shape (rows, steps). Outcomes hold in `arm` only.
+    def _rises(self, rows: GradedStudy, arm: int) -> Iterator[Outcomes]:
+        """Yield the rise of each row's outcome, and of its predicted risk, at each step. Outcomes hold in `arm` only.
 
         The row counts with its censoring weight while it is at risk. What is missing from a weight of 1, or exceeds
         it, is `imputed`, and has events at the predicted rate. Without censoring, the outcome is the event's indicator.
         """
-        count = len(rows.t)
-        observed, predicted = np.empty((2, self.steps, count))
-        event_free, imputed, carried = np.ones(count), np.zeros(count), np.ones(count)
-        steps = zip(self._chances(rows, arm), self.weights(rows, arm), strict=True)
+        event_free, imputed, carried = np.ones(len(rows.t)), np.zeros(len(rows.t)), np.ones(len(rows.t))
+        steps = zip(self._chances(rows, arm), self._weights(rows, arm), strict=True)
         for step, ((event, no_event), weight) in enumerate(steps):
             imputed += carried - weight
             ends_now = rows.step == step
-            observed[step] = weight * (ends_now & (rows.status == EVENT)) + imputed * event
-            predicted[step] = event_free * event
+            yield Outcomes(weight * (ends_now & (rows.status == EVENT)) + imputed * event, event_free * event)
             carried = weight * ~(ends_now & (rows.status != CENSORED))
             imputed *= no_event
             event_free *= no_event
-        return Outcomes(observed.cumsum(axis=0, out=observed).T, predicted.cumsum(axis=0, out=predicted).T)
 
-    def summaries(self, rows: GradedStudy, area_weights: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the fields of a `FittedSurvival` that sum up each row's curves."""
+    def curves(self, rows: GradedStudy, arm: int) -> Outcomes:
+        """Return each row's outcome and predicted risk until each step, shape (rows, steps)."""
+        observed, predicted = np.cumsum(list(self._rises(rows, arm)), axis=0).transpose(1, 2, 0)
+        return Outcomes(observed, predicted)
 
-        def at_horizon_and_area(arm: int) -> list[np.ndarray]:
-            return [np.array([curve[:, -1], curve @ area_weights[arm]]) for curve in self.curves(rows, arm)]
+    def summaries(self, rows: GradedStudy, time_lost: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the fields of a `FittedSurvival` that sum up each row's curves. An event costs its `time_lost`."""
 
-        (observed0, predicted0), (observed1, predicted1) = map(at_horizon_and_area, (0, 1))
-        risks, areas = np.stack([np.where(rows.t, observed1, observed0), predicted0, predicted1], axis=1)
-        return dict(zip(("y", "mu0", "mu1", "area", "area0", "area1"), [*risks, *areas], strict=True))
+        def risk_and_area(arm: int) -> tuple[Outcomes, Outcomes]:
+            risk, area = np.zeros((2, 2, len(rows.t)))
+            for rise, lost in zip(self._rises(rows, arm), time_lost[arm], strict=True):
+                risk += rise
+                area += np.multiply(lost, rise)
+            return Outcomes(*risk), Outcomes(*area)
+
+        (risk0, area0), (risk1, area1) = risk_and_area(0), risk_and_area(1)
+        return {
+            "y": np.where(rows.t, risk1.observed, risk0.observed),
+            "mu0": risk0.predicted,
+            "mu1": risk1.predicted,
+            "area": np.where(rows.t, area1.observed, area0.observed),
+            "area0": area0.predicted,
+            "area1": area1.predicted,
+        }
 
 
 def _largest_weights(study: Blocks[GridStudy], steps: int) -> np.ndarray:
@@ -120,7 +136,7 @@ def _largest_weights(study: Blocks[GridStudy], steps: int) -> np.ndarray:
         return np.array([np.bincount(rows.t * steps + rows.step, part, 2 * steps) for part in parts], dtype=float)
 
     sizes, leaving, censored = study.sum(by_step).reshape(3, 2, steps)
-    rows_at_risk, at_risk = (part[:, ::-1].cumsum(axis=1)[:, ::-1] for part in (sizes, leaving))
+    rows_at_risk, at_risk = sums_from_each_step(sizes), sums_from_each_step(leaving)
     growth = 1 + ratio(censored[:, :-1], at_risk[:, 1:])
     return np.sqrt(rows_at_risk) * np.pad(growth.cumprod(axis=1), [(0, 0), (1, 0)], constant_values=1)
 
@@ -134,6 +150,5 @@ def fit_hazards(fitter: CrossFitter, study: Blocks[GridStudy], steps: int) -> tu
         return GradedStudy(**rows.parts(), event_grades=event, competing_grades=competing, censoring_grades=censoring)
 
     event, competing, censoring = hazards
-    return Hazards(event, competing, censoring, _largest_weights(study, steps)), study.combine(
-        side_by_side(grades), graded
-    )
+    fitted = Hazards(event, competing, censoring, _largest_weights(study, steps))
+    return fitted, study.combine(side_by_side(grades), graded)

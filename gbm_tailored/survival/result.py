@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -23,8 +24,8 @@ from ..report import survival as report
 from ..results.assembly import effect_result
 from ..results.follow_ups import FollowUps
 from ..results.result import EffectResult
-from ..results.subgroups import Subgroups, _from_array, _from_covariate, subgroup_effects
-from ..support.alerts import give
+from ..results.subgroups import Subgroups, read_subgroups, subgroup_effects
+from ..support.alerts import DataWarning, give
 from ..support.files import write_atomically
 from ..support.table import Table
 from . import checks
@@ -122,12 +123,12 @@ class SurvivalResult:
         if later is None:
             raise ValueError("this result was pickled from a cluster, without its rows; run estimate_survival again")
         check_aligned({"X": later, "groups": groups})
-        study: Any = later.splits[0].final
         splits = later.splits if measure == "risk" else [restricted_mean_split(s, self.horizon) for s in later.splits]
-        effects, horizon = subgroup_effects(splits, later.schema, groups, level), self.horizon
-        labels, codes = _from_covariate(study, later.schema, groups) if is_name(groups) else _from_array(study, groups)
-        tallies = study.combine(codes, lambda rows, code: checks.Tally.of(rows, horizon, code, len(labels)))
-        give(checks.thin_subgroups(tallies.sum(lambda tally: tally), labels))
+        effects = subgroup_effects(splits, later.schema, groups, level)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # Those about the labels have just been given.
+            labels, codes = read_subgroups(splits[0].final, later.schema, groups)
+        give(checks.thin_subgroups(splits[0].final, self.horizon, labels, codes))
         return effects
 
     def _estimates(self) -> list[Estimate]:
@@ -204,14 +205,14 @@ class SurvivalResult:
         return self._at_horizon.plot_balance(ax, top)
 
 
-def _in_arms(splits: Sequence[Split], measure: str, values: Any = None) -> dict[str, Estimate]:
-    """Return both arms' means and their difference, by name. `values` replaces the two means."""
+def _in_arms(splits: Sequence[Split], measure: str, highest: float) -> dict[str, Estimate]:
+    """Return both arms' means, which lie between 0 and `highest`, and their difference, by name."""
     means, found = [[split.mean(0), split.mean(1)] for split in splits], {}
+    values = np.mean([np.r_[control.value, treated.value] for control, treated in means], axis=0).clip(0, highest)
     for part, slopes in {"control": (1, 0), "treated": (0, 1), "difference": (-1, 1)}.items():
         name = f"{measure}_{part}"
-        found[name] = pool([contrast(pair, slopes, name, splits[0].estimand) for pair in means])
-        if values is not None:
-            found[name] = replace(found[name], estimate=float(np.dot(slopes, values)))
+        pooled = pool([contrast(pair, slopes, name, splits[0].estimand) for pair in means])
+        found[name] = replace(pooled, estimate=float(values @ slopes))
     return found
 
 
@@ -241,8 +242,8 @@ def survival_result(analysis: SurvivalAnalysis, request: SurvivalRequest) -> Sur
         name: str(value) for name, value in settings.items() if value is not None and name != "missing_outcome"
     }
     return SurvivalResult(
-        **_in_arms(splits, "risk", curves.risks[:, -1]),
-        **_in_arms([restricted_mean_split(split, horizon) for split in splits], "restricted_mean"),
+        **_in_arms(splits, "risk", 1),
+        **_in_arms([restricted_mean_split(split, horizon) for split in splits], "restricted_mean", horizon),
         **shared,
         horizon=horizon,
         time_unit="days" if request.in_days else None,

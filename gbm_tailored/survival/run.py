@@ -54,7 +54,7 @@ def _cross_fit(
         score_models, known = scores.models, scores.predictions.map(checked)
         study.each(lambda rows: rows.X.forget())
     hazards, graded = fit_hazards(fitter, study, len(grid))
-    summaries = graded.store(hazards.summaries, grid.area_weights(study))
+    summaries = graded.store(hazards.summaries, grid.time_lost(study))
     predicted = summaries.combine(known, lambda parts, p: parts | {"p": p})
     return CrossFit(graded.combine(predicted, fitted), score_models, (), None, None), hazards
 
