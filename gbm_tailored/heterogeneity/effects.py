@@ -22,8 +22,9 @@ from ..inputs.validation import check_between, check_count, listing
 from ..report.gain_plot import plot_targeting_curve
 from ..study.blocks import Blocks
 from ..study.records import Design
+from ..support.alerts import give
 from ..support.table import Table
-from .gain import benefit_sign, check_cost
+from .gain import benefit_sign, check_cost, thin_evidence
 from .learners import Learner, UserModel
 from .new_rows import Columns, Predictor
 from .policy import Policy, learn_policy
@@ -126,6 +127,7 @@ class ConditionalEffects:
 
         It fits the outcome models and the learner again, so that no row is ranked by a model that knows its outcome.
         """
+        give(thin_evidence(self._curve.area, "Subgroups that were chosen beforehand need less data: see result.by."))
         return self._curve.area
 
     def targeting_curve(self, level: float = 0.95) -> Table:

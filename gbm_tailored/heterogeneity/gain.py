@@ -11,20 +11,20 @@ import narwhals as nw
 import numpy as np
 
 from ..analysis.split import Split
+from ..diagnostics.checks import rough_interval
 from ..estimators.formulas import aipw_terms
 from ..estimators.influence import Influences, estimate_from
 from ..estimators.intervals import Estimate, pool
 from ..estimators.rare_events import count_events
 from ..inputs.covariates import Schema, dense
 from ..inputs.roles import covariate_position, is_name
-from ..inputs.validation import ARM_NAMES, check_choice, check_vector, reject
+from ..inputs.validation import check_choice, check_vector, reject
 from ..study.blocks import Blocks
 from ..study.counts import for_pieces, table_rows
 from ..study.records import FittedStudy
 from ..support.alerts import SmallSampleWarning, give
 
-#: With fewer than 5 rows of an arm among those that a rule treats, its interval is rough.
-_LEAST_ROWS = 5
+BROADER_RULE = "Try a broader rule, or cap the outcome at a bound that was fixed beforehand."
 
 
 def benefit_sign(lower_is_better: Any) -> int:
@@ -59,23 +59,21 @@ def gain_of(
         values = (net(chosen) - value * rows.target(estimand)) / total
         return Influences.of(rows, values[:, None], np.column_stack(chosen.arm_weights(estimand)))
 
-    events = count_events(treated, estimand)
+    events = count_events(treated, estimand, whole=study)
     added = None if events is None else events.added_variance()
     slopes = sign * share * np.array([-1.0, 1.0])
     return estimate_from(value, study.combine(treated, influences), slopes, method, estimand, added)
 
 
-def thin_evidence(study: Blocks[FittedStudy], treat: Blocks[np.ndarray]) -> list[Warning]:
-    """Warn if an arm has hardly any outcome among the rows that the rule treats."""
-    sizes = study.combine(
-        treat, lambda rows, chance: np.bincount(rows.t, rows.with_outcome().sizes() * (chance > 0), 2)
-    )
-    counts = sizes.sum(lambda part: part.astype(int))
-    if not counts.any() or counts.min() >= _LEAST_ROWS:
+def thin_evidence(estimate: Estimate, remedy: str) -> list[Warning]:
+    """Warn where the analysis would of its own interval, with advice that suits a rule or a ranking."""
+    if not rough_interval(estimate):
         return []
+    units = "rows" if estimate.clusters is None else "clusters"
     message = (
-        f"Of the rows that the rule treats, the {ARM_NAMES[counts.argmin()]} arm has only {counts.min()} to judge it "
-        "by, so its gain rests on the outcome model, and the interval is rough. Try a broader rule."
+        f"The interval of the {estimate.label.lower()} is rough, since it rests on few {units} or on a few extreme "
+        f"outcomes: one arm has the equivalent of {estimate.effective_units:,.1f} {units} to judge it by, and the "
+        f"estimate's skewness is {estimate.skewness:.1f}. {remedy}"
     )
     return [SmallSampleWarning(message)]
 
@@ -114,5 +112,6 @@ def policy_gain(splits: Sequence[Split], schema: Schema, treat: Any, cost: Any, 
     """Return the gain of a given rule, pooled over the repeats."""
     study, cost, sign = splits[0].final, check_cost(cost), benefit_sign(lower_is_better)
     chances = _from_covariate(study, schema, treat) if is_name(treat) else _from_values(study, treat)
-    give(thin_evidence(study, chances))
-    return pool([gain_of(split.final, chances, split.estimand, cost, sign) for split in splits])
+    gain = pool([gain_of(split.final, chances, split.estimand, cost, sign) for split in splits])
+    give(thin_evidence(gain, BROADER_RULE))
+    return gain

@@ -12,7 +12,7 @@ from ..estimators.intervals import Estimate, estimate_table
 from ..study.blocks import Blocks
 from ..support.alerts import give
 from ..support.formats import format_cell
-from .gain import gain_of, thin_evidence
+from .gain import BROADER_RULE, gain_of, thin_evidence
 from .learners import Learner
 from .new_rows import Columns, Predictor
 from .trees import TreatedLeaves, fit_tree
@@ -72,9 +72,9 @@ def learn_policy(learner: Learner, cost: float, max_depth: int, sign: int) -> Po
     leaves = fit_tree(data, benefit - cost, choosing.w * choosing.tilt(estimand), max_depth)
 
     treat, study = leaves(columns.narrow(judging.X)), Blocks(judging)
-    give(thin_evidence(study, Blocks(treat)))
     gain = gain_of(study, Blocks(treat), estimand, cost, sign)
     # Against treating all, the rule gains by sparing the other rows: it saves their cost, and loses their benefit.
     sparing = gain_of(study, Blocks(~treat), estimand, -cost, -sign, "gain_over_treating_all")
+    give(thin_evidence(gain, BROADER_RULE))
     share = float(np.average(treat, weights=judging.target(estimand)))
     return Policy(gain, sparing, share, cost, leaves, columns)

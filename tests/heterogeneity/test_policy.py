@@ -106,7 +106,7 @@ def test_a_tree_does_what_its_text_says_and_beats_treating_all_or_none(seed, dep
 
 
 def test_a_rule_that_few_rows_can_judge_warns(result):
-    with pytest.warns(gt.SmallSampleWarning, match="rule treats"):
+    with pytest.warns(gt.SmallSampleWarning, match="rests on few rows.*broader rule"):
         result.policy_gain(np.arange(2000) < 4)
 
 
