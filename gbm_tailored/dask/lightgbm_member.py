@@ -32,7 +32,12 @@ def _child_process(member: Member) -> Iterator[Any]:
     """Start the child, which ends with the block, or as soon as the fit is called off."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     child = subprocess.Popen([sys.executable, _CHILD], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
-    in_background(lambda: member.called_off.wait() and child.kill())
+
+    def kill_when_called_off() -> None:
+        member.called_off.wait()
+        child.kill()
+
+    in_background(kill_when_called_off)
     try:
         yield child
     except (EOFError, OSError, pickle.UnpicklingError) as error:
