@@ -61,7 +61,7 @@ _FOLDERS = {
     ("effect", "analysis"): "fitting_record options review split",
     ("effect", "results"): "comparison follow_ups result sensitivity subgroups",
     ("models", "models.classifiers"): "base boosted lgbm linear merged_rows mlp storage xgb",
-    ("models", "models.outcome"): "local_slopes",
+    ("models", "_retired"): "local_slopes",
 }
 #: Old module -> new module, for those that moved whole. Both paths give the very same module.
 RENAMED = {f"{old}.{name}": f"{new}.{name}" for (old, new), names in _FOLDERS.items() for name in names.split()}

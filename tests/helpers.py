@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.designs import all_designs
-
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -53,9 +51,3 @@ def bias_in_standard_errors(result, p, mu0, mu1):
     fitted = result.propensity
     bias = np.mean((p - fitted) * ((mu1 - result.mu1) / fitted + (mu0 - result.mu0) / (1 - fitted)))
     return bias / result.aipw.std_error
-
-
-def steep_ratio():
-    """The effect is 10. A confounder hides in a ratio of the columns, which only local slopes follow."""
-    draw = all_designs(None)["kang_schafer"].draw(1001, 12_000)
-    return pd.DataFrame(draw.X, columns=list("abcd")).assign(treated=draw.t, outcome=draw.y)

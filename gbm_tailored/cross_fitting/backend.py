@@ -36,8 +36,8 @@ class Backend(Protocol):
     def for_each_fold(self, fit: Callable[[int], T], count: int, model: Any) -> Iterator[T]:
         """Yield each fold's fit of `model`, in order. None stands for the default outcome model."""
 
-    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> FoldModel:
-        """Fit a copy of a classifier to the treatment."""
+    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int, folds: int) -> FoldModel:
+        """Fit a copy of a classifier to the treatment, for one of the `folds`."""
 
     def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> FoldModel:
         """Fit a copy of a user's outcome model in each arm."""

@@ -69,7 +69,8 @@ def deal_within(study: Blocks[Assignment], strata: Callable[[Any], Any], count: 
     def deal(rows: Assignment, _: None) -> Folds:
         rng = np.random.default_rng([seed, rows.offset])
         labels, stratum = np.unique(strata(rows), return_inverse=True)
-        order = np.lexsort([rng.random(len(rows.t)), rows.t, rng.permutation(len(labels))[stratum]])
+        _, first_row, arm = np.unique(rows.t, return_index=True, return_inverse=True)  # The arms' coding has no say.
+        order = np.lexsort([rng.random(len(rows.t)), first_row[arm], rng.permutation(len(labels))[stratum]])
         return Folds(count, (np.argsort(order) + rng.integers(count)) % count)
 
     check_count(count, "folds", minimum=2)

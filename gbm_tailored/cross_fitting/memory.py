@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import cpu_count
-from threadpoolctl import ThreadpoolController
+from sklearn.base import clone
 
 from ..inputs.covariates import Covariates, Schema
 from ..models.classifiers.boosted import BoostedClassifier, thread_count
@@ -20,20 +18,15 @@ from ..models.outcome import model as outcome
 from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
+from ..support.threads import one_blas_thread, usable_cores
 from .backend import T
 from .folds import Folds, make_folds
 from .other_models import ArmModels, RowReader, ScoreModel, fit_arm_models, fit_score_model, outcome_levels
 
 
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _usable_cores() -> int:
-    """Heed the limit that a user, or a parent process, has set for the boosters."""
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(int(limit), 1) if limit.isdigit() else cpu_count()
+def _starts_with_terms(model: Any) -> bool:
+    """None stands for the default outcome model."""
+    return model is None or (isinstance(model, BoostedClassifier) and model._starts_from_regression(True))
 
 
 @dataclass(frozen=True)
@@ -59,17 +52,27 @@ class MemoryBackend:
     def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
         return Blocks(make_folds(folds, study.only(), seed))
 
+    def _threads(self, model: Any) -> int:
+        return thread_count(self.n_jobs if model is None else model.n_jobs, self.cells) or usable_cores()
+
     def for_each_fold(self, fit: Callable[[int], T], count: int, model: Any) -> Iterator[T]:
         """Term models are fitted side by side, on one BLAS thread each. Their matrices are too thin to share out."""
-        if model is not None and not (isinstance(model, BoostedClassifier) and model._starts_from_regression(True)):
+        if not _starts_with_terms(model):
             yield from map(fit, range(count))
             return
-        threads = thread_count(self.n_jobs if model is None else model.n_jobs, self.cells) or _usable_cores()
-        with _blas().limit(limits=1), ThreadPoolExecutor(min(threads, count)) as pool:
+        threads = min(self._threads(model), count)
+        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
             yield from (pool.map if threads > 1 else map)(fit, range(count))  # type: ignore[operator]
 
-    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> ScoreModel:
-        return fit_score_model(model, RowReader.for_model(model, self.X, self.source), training.only(), seed)
+    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int, folds: int) -> ScoreModel:
+        """The `folds` that are fitted side by side share the threads."""
+        read = RowReader.for_model(model, self.X, self.source)
+        if not _starts_with_terms(model):
+            return fit_score_model(model, read, training.only(), seed)
+        share = clone(model).set_params(n_jobs=max(self._threads(model) // folds, 1))
+        fitted = fit_score_model(share, read, training.only(), seed)
+        fitted.classifier.set_params(n_jobs=model.n_jobs)
+        return fitted
 
     def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> ArmModels:
         rows, train = study.only(), folds.only().train(fold)

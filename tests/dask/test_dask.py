@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gbm_tailored as gt
 
-from ..helpers import code_of, confounded, messy_frame, steep_ratio
+from ..helpers import code_of, confounded, messy_frame
 from .clusters import QUICK, QUICK_LGBM, effect, from_parts, per_row
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -77,14 +77,6 @@ def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
     finally:
         client.run(warnings.simplefilter, "default", gt.RawMarginWarning)
     assert result.aipw.estimate == pytest.approx(2, abs=0.4)
-
-
-@pytest.mark.filterwarnings("ignore::gbm_tailored.BiasWarning")
-def test_local_slopes_are_fitted_here_too(client, monkeypatch):
-    monkeypatch.setattr("gbm_tailored.models.outcome.model.MAX_ROUNDS", 45)  # Each round waits for both workers.
-    result = effect(client, dd.from_pandas(steep_ratio(), npartitions=2))
-    assert result.outcome_models[0].start.slopes is not None
-    assert result.aipw.estimate == pytest.approx(10, abs=3 * result.aipw.std_error)
 
 
 def test_docs_code_runs(client, tmp_path):

@@ -1,8 +1,4 @@
-"""The default outcome model: a term model, then boosted trees on what it leaves.
-
-Both parts see both arms, so a small arm borrows from the large one. Both fit a little too closely, on purpose: noise in
-the predictions costs AIPW a little variance, but what they miss, if the scores miss it too, is bias.
-"""
+"""The default outcome model: a term model of both arms, boosted trees on what it leaves, and stacking in each arm."""
 
 from __future__ import annotations
 
@@ -21,15 +17,14 @@ from ...study.records import Study
 from ..terms.fitting import Penalties, Regression, fit_terms
 from ..terms.model import TermModel
 from ..terms.sampling import fit_on_sample, level_counts
-from .local_slopes import LocalSlopes, fit_local_slopes
+from .stacking import mix
 
 MAX_ROUNDS = 300
-#: Boosting goes on to so many times the round of the best held-out loss, unless that loss rises by this factor.
-_OVERRUN, LOSS_TOLERANCE = 3, 1.06
+#: Boosting goes on to twice the first round within 0.5% of the best held-out loss, unless that loss rises by 6%.
+#: Noise in the predictions costs AIPW a little variance, but what they miss, if the scores miss it too, is bias.
+_OVERRUN, _NEAR_BEST, _LOSS_TOLERANCE = 2, 1.005, 1.06
 #: A predicted risk stays above this share of the overall rate.
 _LEAST_RELATIVE_RISK = 0.01
-#: Local slopes are fitted to so many columns, those in which the trees found most.
-_SLOPE_COLUMNS = 8
 
 
 def _penalties(rows: int) -> Penalties:
@@ -49,6 +44,8 @@ class OutcomeUnits:
     low: float
     high: float
     binary: bool
+    #: The mean weight of the rows with the high outcome over that of the others, as in a case-control sample.
+    weight_ratio: float = 1.0
 
     @classmethod
     def learn(cls, study: Blocks[Study]) -> OutcomeUnits:
@@ -58,7 +55,23 @@ class OutcomeUnits:
         low = min(study.each(lambda rows: rows.y[rows.w > 0].min(initial=np.inf)))
         high = max(study.each(lambda rows: rows.y[rows.w > 0].max(initial=-np.inf)))
         between = study.sum(lambda rows: np.count_nonzero((rows.y > low) & (rows.y < high) & (rows.w > 0)))
-        return cls(mean, float(np.sqrt(variance)) or 1.0, low, high, bool(low < high and not between))
+        units = cls(mean, float(np.sqrt(variance)) or 1.0, low, high, bool(low < high and not between))
+        if not units.binary:
+            return units
+        totals, sizes = study.sum(
+            lambda rows: np.array([np.bincount(rows.y == high, w, 2) for w in (rows.w, rows.w > 0)])
+        )
+        return replace(units, weight_ratio=float(totals[1] / sizes[1] / (totals[0] / sizes[0])))
+
+    def reweighted(self, rows: Study) -> Study:
+        """Give both outcomes the same mean weight. That only shifts the logits, and lets every case count in full."""
+        if self.weight_ratio == 1:
+            return rows
+        rate = self.label(self.mean)
+        return replace(
+            rows,
+            w=rows.w * np.where(rows.y == self.high, 1 / self.weight_ratio, 1) / (1 - rate + rate / self.weight_ratio),
+        )
 
     def label(self, y: Any) -> Any:
         if self.binary:
@@ -67,16 +80,21 @@ class OutcomeUnits:
 
     def outcome(self, margin: np.ndarray) -> np.ndarray:
         if self.binary:
-            return self.low + (self.high - self.low) * expit(margin)
+            return self.low + (self.high - self.low) * expit(margin + np.log(self.weight_ratio))
         return self.mean + self.deviation * margin
 
     def margin_range(self) -> tuple[float, float]:
         """Return the margins beyond which the term model may not extrapolate."""
         if self.binary:
-            rate = self.label(self.mean)
-            return float(logit(_LEAST_RELATIVE_RISK * rate)), float(-logit(_LEAST_RELATIVE_RISK * (1 - rate)))
+            rate, shift = self.label(self.mean), np.log(self.weight_ratio)
+            low, high = logit(_LEAST_RELATIVE_RISK * rate), -logit(_LEAST_RELATIVE_RISK * (1 - rate))
+            return float(low - shift), float(high - shift)
         slack = (self.high - self.low) / 2
         return float(self.label(self.low - slack)), float(self.label(self.high + slack))
+
+
+def _first_near_best(losses: Sequence[float]) -> int:
+    return int(np.argmax(np.array(losses) <= _NEAR_BEST * min(losses))) + 1
 
 
 @dataclass(frozen=True)
@@ -85,25 +103,26 @@ class TreeSettings:
 
     leaves: int
     bins: int
-    least_rounds: int
     #: False where the scores are known: no error of this model is then a bias, and its best round is kept.
     overruns: bool
+    least_rounds: int = 6
     learning_rate: float = 0.4
     least_leaf_rows: int = 10
     l2: float = 10.0
 
     @classmethod
     def for_rows(cls, rows: int, overruns: bool) -> TreeSettings:
-        """In a small study, held-out loss cannot see what still biases the effect, so it gets rounds regardless."""
-        return cls(int(np.clip(np.sqrt(rows) / 5, 4, 255)), bin_count(rows), int(np.clip(2e5 / rows, 8, 50)), overruns)
+        return cls(int(np.clip(np.sqrt(rows) / 5, 4, 255)), bin_count(rows), overruns)
 
     def rounds_to_keep(self, held_out_losses: Sequence[float]) -> int:
-        return len(held_out_losses) if self.overruns else int(np.argmin(held_out_losses)) + 1
+        if self.overruns:
+            return min(_OVERRUN * _first_near_best(held_out_losses), len(held_out_losses))
+        return int(np.argmin(held_out_losses)) + 1
 
     def is_done(self, held_out_losses: Sequence[float]) -> bool:
-        best = int(np.argmin(held_out_losses))
-        too_noisy = held_out_losses[-1] > LOSS_TOLERANCE * held_out_losses[best]
-        return too_noisy or len(held_out_losses) >= np.clip(_OVERRUN * (best + 1), self.least_rounds, MAX_ROUNDS)
+        too_noisy = held_out_losses[-1] > _LOSS_TOLERANCE * min(held_out_losses)
+        enough = min(max(_OVERRUN * _first_near_best(held_out_losses), self.least_rounds), MAX_ROUNDS)
+        return too_noisy or len(held_out_losses) >= enough
 
 
 def with_treatment(values: Any, t: Any) -> Any:
@@ -127,23 +146,49 @@ class TreeRows:
     start: np.ndarray
 
 
+def _fit_outcome_terms(study: Blocks[Study], schema: Schema, units: OutcomeUnits, by_arm: bool) -> TermModel:
+    def fit(rows: Study) -> TermModel:
+        matrix = with_treatment(rows.X.values, rows.t) if by_arm else rows.X.values
+        problem = Regression(
+            matrix, level_counts(schema), units.label(rows.y), rows.w, units.binary, rows.groups, by_arm
+        )
+        return fit_terms(problem, _penalties(len(rows.y)), *units.margin_range())[0]
+
+    return fit_on_sample(study, schema, fit)
+
+
+@dataclass(frozen=True)
+class ArmTerms:
+    """A term model for each arm, which borrows nothing from the other."""
+
+    units: OutcomeUnits
+    terms: list[TermModel]
+
+    @classmethod
+    def fit(cls, study: Blocks[Study], schema: Schema, units: OutcomeUnits) -> ArmTerms:
+        def of_arm(arm: int) -> Blocks[Study]:
+            rows = study.map(lambda rows: replace(rows, w=rows.w * (rows.t == arm)))
+            return rows if rows.sum(Study.arm_totals).any() else study
+
+        return cls(units, [_fit_outcome_terms(of_arm(arm), schema, units, by_arm=False) for arm in (0, 1)])
+
+    def predict(self, data: Covariates) -> np.ndarray:
+        return self.units.outcome(np.array([terms.margins(data.values) for terms in self.terms]))
+
+
 @dataclass(frozen=True)
 class OutcomeStart:
-    """What the trees start from: the term model, and any local slopes. Their last column is the treatment."""
+    """The term model of both arms, from which the trees start. Its last column is the treatment."""
 
     units: OutcomeUnits
     schema: Schema
     terms: TermModel
-    slopes: LocalSlopes | None = None
+    #: Only a model pickled by 0f921e3 has any.
+    slopes: Any = None
 
     @classmethod
     def fit(cls, study: Blocks[Study], schema: Schema, units: OutcomeUnits) -> OutcomeStart:
-        def fit(rows: Study) -> TermModel:
-            matrix, label = with_treatment(rows.X.values, rows.t), units.label(rows.y)
-            problem = Regression(matrix, level_counts(schema), label, rows.w, units.binary, rows.groups, by_arm=True)
-            return fit_terms(problem, _penalties(len(label)), *units.margin_range())[0]
-
-        return cls(units, schema, fit_on_sample(study, schema, fit))
+        return cls(units, schema, _fit_outcome_terms(study, schema, units, by_arm=True))
 
     def matrix_margins(self, matrix: Any) -> np.ndarray:
         """`matrix` ends with the treatment."""
@@ -170,22 +215,16 @@ class OutcomeModel:
     #: The trees' total gain in each covariate, and last in the treatment.
     gains: np.ndarray
     rounds: int
+    #: The models that it is stacked with, and each arm's `weights`: for the terms and trees, and then for those.
+    others: tuple[Any, ...] = ()
+    weights: np.ndarray | None = None
+
+    def _predict_block(self, data: Covariates) -> np.ndarray:
+        shared = predict_outcomes(self.trees, self.start.units, data.values, self.start.margins(data))
+        if self.weights is None:
+            return shared
+        return mix(self.weights, [shared, *(model.predict(data) for model in self.others)])
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the predicted outcomes without and with treatment, shape (2, n), for a table of the covariates."""
-        start, blocks = self.start, encode(X, self.start.schema, "the outcome model")
-        return np.hstack(
-            [predict_outcomes(self.trees, start.units, data.values, start.margins(data)) for data in blocks]
-        )
-
-    def start_with_slopes(self, study: Blocks[Study], settings: TreeSettings) -> OutcomeStart:
-        """Return the start with local slopes, in the columns and for the rounds that these trees found of use."""
-        start, rounds = self.start, max(self.rounds // _OVERRUN, 1)
-        ranked = [j for j in np.argsort(-self.gains, kind="stable").tolist() if j not in start.schema.categories]
-        columns = sorted(ranked[:_SLOPE_COLUMNS])
-
-        def fit(sample: Study) -> LocalSlopes | None:
-            rows = start.tree_rows(sample)
-            return fit_local_slopes(rows.values, columns, rows.label - rows.start, rows.w, settings.leaves, rounds)
-
-        return replace(start, slopes=fit_on_sample(study, start.schema, fit))
+        return np.hstack([self._predict_block(data) for data in encode(X, self.start.schema, "the outcome model")])

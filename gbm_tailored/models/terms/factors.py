@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,11 +23,13 @@ def standardised(factor: Factor, x: np.ndarray) -> Factor | None:
     """Return `factor` with its centre and scale on the column `x`, or None if it is constant there."""
     for glance in (x[:: max(1, len(x) // _QUANTILE_ROWS)], x):  # Any centre and scale will do, so a glance is enough.
         values = factor.raw(glance)
-        if np.isnan(values.sum()):
+        if math.isnan(values @ values):
             values = values[~np.isnan(values)]
-        if values.size and values.min() < values.max():
-            scale = float(values.std()) if factor.shape in ("ramp", "log") else _INDICATOR_SCALE
-            return replace(factor, centre=float(values.mean()), scale=scale)
+        if values.size and (gaps := values - values[0]).any():
+            mean_gap = float(gaps.sum()) / len(gaps)
+            deviation = math.sqrt(gaps @ gaps / len(gaps) - mean_gap**2)
+            scale = deviation if factor.shape in ("ramp", "log") else _INDICATOR_SCALE
+            return replace(factor, centre=float(values[0]) + mean_gap, scale=scale) if scale else None
     return None
 
 
@@ -35,12 +38,14 @@ def bend(factor: Factor, x: np.ndarray) -> Factor | None:
 
     The whole prediction was fitted to these very rows, so its linear part would always look like a find.
     """
-    values, centred = factor.raw(x), x - x.mean()
+    values, middle, rows = factor.raw(x), x.sum() / len(x), len(x)
+    centred, mean = x - middle, values.sum() / rows
     slope = float(values @ centred / (centred @ centred))
-    rest = values - slope * x
-    if rest.std() <= 1e-6 * values.std():
+    rest = values - mean - slope * centred
+    variance, linear_variance = rest @ rest / rows, slope**2 * (centred @ centred) / rows
+    if variance <= 1e-12 * (variance + linear_variance) or not np.ptp(values):
         return None
-    return replace(factor, slope=slope, centre=float(rest.mean()), scale=float(rest.std()))
+    return replace(factor, slope=slope, centre=float(mean - slope * middle), scale=math.sqrt(variance))
 
 
 def sorted_sample(x: np.ndarray) -> np.ndarray:
@@ -60,7 +65,8 @@ def _range_within(sample: np.ndarray, deviations: float) -> tuple[float, float]:
 
 
 def _is_skewed(sample: np.ndarray) -> bool:
-    deviations = _without_extremes(sample) - _without_extremes(sample).mean()
+    tamed = _without_extremes(sample)
+    deviations = tamed - tamed.mean()
     squares = deviations**2
     return bool(np.mean(squares * deviations) > _SKEWED * squares.mean() ** 1.5 > 0)
 

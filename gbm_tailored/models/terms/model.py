@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
@@ -34,6 +35,9 @@ class Factor:
     centre: float = 0.0
     scale: float = 1.0
 
+    def __hash__(self) -> int:
+        return self.column + hash(self.centre)  # A search looks factors up all the time, and these two tell them apart.
+
     def raw(self, x: np.ndarray) -> np.ndarray:
         """Return a new array of the shape's values."""
         if self.shape == "missing":
@@ -42,7 +46,7 @@ class Factor:
             return (x == self.low).astype(float)
         if self.shape == "step":
             return (x > self.low).astype(float)
-        held = np.clip(x, self.low, self.high)
+        held = np.minimum(np.maximum(x, self.low), self.high)
         return np.log(held + self.shift) if self.shape == "log" else held
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -51,7 +55,7 @@ class Factor:
             values -= self.slope * x
         values -= self.centre
         values *= 1 / self.scale
-        if self.shape in ("ramp", "log") and np.isnan(values.sum()):
+        if self.shape in ("ramp", "log") and math.isnan(values @ values):
             values[np.isnan(values)] = 0
         return values
 
@@ -94,9 +98,9 @@ class TermValues:
         return self._columns[j]
 
     def factor(self, factor: Factor) -> np.ndarray:
-        if factor not in self._factors:
-            self._factors[factor] = factor(self.column(factor.column)).astype(self.dtype, copy=False)
-        return self._factors[factor]
+        if (values := self._factors.get(factor)) is None:
+            values = self._factors[factor] = factor(self.column(factor.column)).astype(self.dtype, copy=False)
+        return values
 
     def term(self, term: Term) -> np.ndarray:
         values = self.factor(term[0]) if term else np.ones(self.rows, self.dtype)
@@ -119,7 +123,7 @@ class TermValues:
             rows = slice(start, min(start + _CHUNK_ROWS, self.rows))
             piece = buffer[:, : rows.stop - start]
             for values, parts in zip(piece, factors, strict=True):
-                values[:] = parts[0][rows] if parts else 1
+                values[...] = parts[0][rows] if parts else 1
                 for part in parts[1:]:
                     values *= part[rows]
             yield rows, piece

@@ -89,6 +89,12 @@ def promising_indexes(values: TermValues, candidates: list[Combination], residua
     return [candidates[k] for k in best if chi_squares[k] > _PROMISING_INDEX]
 
 
+def _ramps(main: Factor, knots: list[float], median: float) -> list[Factor]:
+    """Each ramp covers the shorter side of its knot, and so overlaps the plain slope least."""
+    inner = [knot for knot in dict.fromkeys(knots) if main.low < knot < main.high]
+    return [replace(main, low=knot) if knot >= median else replace(main, high=knot) for knot in inner]
+
+
 class ShapeSearch:
     """Looks for bends and jumps along the columns of the `curved` factors, and along the `predictions`."""
 
@@ -97,6 +103,8 @@ class ShapeSearch:
         self._predictions = {factor.column for factor in predictions}
         self._curved: dict[int, Factor] = {}
         self._cells: dict[int, np.ndarray] = {}
+        self._medians: dict[int, float] = {}
+        self._quantile_ramps: dict[int, list[Factor]] = {}
         for factor in [*curved, *predictions]:
             self.add(factor)
 
@@ -111,8 +119,9 @@ class ShapeSearch:
     def _exact_jump(self, scan: _Scan, residuals: Residuals) -> float | None:
         """Return the cut, among the rows next to the best cell's edge, that best divides the residuals."""
         column = scan.factor.column
-        cells, x = self._cells[column].astype(np.int16), self.values.column(column)
-        near = np.flatnonzero((np.abs(cells - scan.places.jump_cell - 0.5) < 3) & ~np.isnan(x))
+        cells, x, edge = self._cells[column], self.values.column(column), scan.places.jump_cell
+        near = np.flatnonzero((cells >= max(edge - 2, 0)) & (cells <= edge + 3))
+        near = near[~np.isnan(x[near])]
         near = near[np.argsort(x[near], kind="stable")]
         if not near.size:
             return None
@@ -126,19 +135,26 @@ class ShapeSearch:
         best = cuts[gain[cuts].argmax()]
         return float(x[near[best]] + x[near[best + 1]]) / 2
 
+    def _scaled(self, shapes: list[Factor]) -> list[Factor]:
+        scaled = (
+            (bend if shape.column in self._predictions else standardised)(shape, self.values.column(shape.column))
+            for shape in shapes
+        )
+        return [factor for factor in scaled if factor]
+
     def _shapes(self, scan: _Scan, residuals: Residuals) -> list[Factor]:
+        """Return a step at the best jump, and ramps from the best bend and from fixed quantiles."""
         main, x = scan.factor, self.values.column(scan.factor.column)
-        sample = sorted_sample(x)
-        up_to_bend = x[self._cells[main.column] <= scan.places.bend_cell]
-        knots = [float(np.fmax.reduce(up_to_bend)), *sample[(_KNOTS * len(sample)).astype(int)].tolist()]
-        # Each ramp covers the shorter side of its knot, and so overlaps the plain slope least.
-        middle = sample[len(sample) // 2]
-        inner = [knot for knot in dict.fromkeys(knots) if main.low < knot < main.high]
-        ramps = [replace(main, low=knot) if knot >= middle else replace(main, high=knot) for knot in inner]
+        if main.column not in self._quantile_ramps:
+            sample = sorted_sample(x)
+            knots = sample[(_KNOTS * len(sample)).astype(int)].tolist()
+            self._medians[main.column] = median = sample[len(sample) // 2]
+            self._quantile_ramps[main.column] = self._scaled(_ramps(main, knots, median))
+        knot = float(np.fmax.reduce(x[self._cells[main.column] <= scan.places.bend_cell]))
         cut = self._exact_jump(scan, residuals)
         steps = [] if cut is None else [Factor(main.column, "step", cut)]
-        scaled = bend if main.column in self._predictions else standardised
-        return [factor for shape in (*steps, *ramps) if (factor := scaled(shape, x))]
+        best = self._scaled(steps + _ramps(main, [knot], self._medians[main.column]))
+        return list(dict.fromkeys(best + self._quantile_ramps[main.column]))
 
     def propose(self, residuals: Residuals, kept: list[Term]) -> list[Term]:
         """Scan every column alone, and each column of a kept product within the rest of that product."""
