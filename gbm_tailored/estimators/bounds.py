@@ -9,9 +9,13 @@ import numpy as np
 
 from ..inputs.validation import ARM_NAMES
 from ..study.blocks import Blocks
-from ..study.records import Scored
+from ..study.records import Assignment, Scored
 
 Rows = TypeVar("Rows", bound=Scored)
+
+#: Under stable weights, no row holds over 1 / (3 sqrt(m)) of the weight of an arm of m rows.
+#: But in a small arm, a row may always have three times the mean weight.
+_FLOOR, _LARGEST_FLOOR = 3.0, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,19 @@ class Limits:
         """The ATT divides by 1 - p alone, and the ATC by p alone."""
         return cls(0.0 if estimand == "att" else bound, 1.0 if estimand == "atc" else 1 - bound)
 
+    @classmethod
+    def for_stable_weights(cls, study: Blocks[Assignment], estimand: str) -> Limits:
+        """Return limits that tend to 0 and 1 as the rows grow, and bound each row's share of its arm's weight."""
+        totals, count = study.sum(Assignment.arm_totals), study.sum(lambda rows: rows.sizes().sum())
+        shares = totals / totals.sum()
+        control, treated = np.minimum(_FLOOR * np.sqrt(shares / count), _LARGEST_FLOOR * shares).tolist()
+        return cls(treated if estimand in ("ate", "atc") else 0.0, 1 - control if estimand in ("ate", "att") else 1.0)
+
     def exceeded(self, rows: Scored) -> np.ndarray:
         return (rows.p < self.low) | (rows.p > self.high)
 
     def count(self, study: Blocks[Scored]) -> int:
-        return int(study.sum(lambda rows: self.exceeded(rows).sum()))
+        return int(study.sum(lambda rows: self.exceeded(rows) @ rows.multiplicity()))
 
 
 def clip_scores(study: Blocks[Rows], limits: Limits) -> Blocks[Rows]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -18,8 +18,9 @@ from ..study.blocks import Blocks
 from ..study.column_sums import column_sums, ratio
 from ..study.records import PredictedOutcomes
 from ..support.sums import Sums
+from .bounds import Limits
 from .formulas import estimate
-from .tilt import BalancingProblem, row_losses, scores_of, solve_tilt
+from .tilt import UNLIMITED, BalancingProblem, scores_of, solve_tilt
 
 Rows = TypeVar("Rows", bound=PredictedOutcomes)
 
@@ -29,18 +30,14 @@ MAX_EXCESS_WEIGHT = 0.02
 MAX_SLOPE = 2.0
 #: A tilt with a larger standard deviation, in logits, means that the arms cannot be balanced.
 MAX_TILT = 5.0
-#: An outlier's logit is tilted by at most so many standard deviations of the tilt, or by so many logits.
+#: An outlier's logit is tilted by at most 8 standard deviations of the tilt, or by 2 logits.
 _REACH, _LEAST_REACH_IN_LOGITS = 8.0, 2.0
 #: A tenth of one row: it only settles features that are collinear.
 _RIDGE = 0.1
 #: A finer slope would move no estimate by a tenth of its standard error.
 _SLOPE_TOLERANCE = 0.005
-#: A lenient excess may move IPW by so many standard errors.
+#: A lenient excess may move IPW by 0.75 standard errors.
 _IPW_BIAS = 0.75
-#: Smooth predictions that correlate less with the full ones would need a large tilt to balance those.
-_LEAST_CORRELATION = 0.5
-#: A first tilt takes so many Newton steps, each of at most so many logits for a standard deviation.
-_FIRST_STEPS, _LARGEST_FIRST_STEP = 2, 0.5
 
 
 class CannotBalanceError(Exception):
@@ -66,10 +63,11 @@ def _tilt(block: BalancingProblem, coefficients: np.ndarray) -> np.ndarray:
 def _tilted_scores(block: BalancingProblem, coefficients: np.ndarray, size: float) -> np.ndarray:
     """Nothing in the loss keeps an outlier's score from 0 or 1, on the side where its weight just tends to 1."""
     reach = max(_REACH * size, _LEAST_REACH_IN_LOGITS)
-    return scores_of(block.logits + coefficients[0] + _tilt(block, coefficients).clip(-reach, reach))
+    scores = scores_of(block.logits + coefficients[0] + _tilt(block, coefficients).clip(-reach, reach))
+    return scores.clip(block.limits.low, block.limits.high)
 
 
-def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Totals) -> Blocks[Rows]:
+def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Totals, limits: Limits) -> Blocks[Rows]:
     """Stretch the logits about that of the base rate, and then tilt them."""
     base = logit(totals.treated / totals.weight)
     mean0, mean1 = totals.mu0 / totals.weight, totals.mu1 / totals.weight
@@ -82,7 +80,7 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
         if estimand in ("att", "atc"):
             return np.array([mu0 if estimand == "att" else mu1])
         # Together these span (1 - p) mu1 + p mu0, whose imbalance is the gap between Hajek and AIPW.
-        p = expit(stretched(rows))
+        p = expit(stretched(rows)).clip(limits.low, limits.high)
         return np.array([mu0 + mu1, (1 - 2 * p) * (mu1 - mu0)])
 
     sums = study.sum(lambda rows: column_sums(features(rows).T, rows.w[None]))
@@ -92,7 +90,8 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
 
     def problem_of(rows: Rows) -> BalancingProblem:
         standardised = (features(rows) - centre) * unit
-        return BalancingProblem(rows.t, rows.w, stretched(rows), np.vstack([np.ones(len(rows.t)), standardised]))
+        with_constant = np.vstack([np.ones(len(rows.t)), standardised])
+        return BalancingProblem(rows.t, rows.w, stretched(rows), with_constant, limits)
 
     problem = study.map(problem_of)
     coefficients = solve_tilt(problem, estimand, np.r_[0, np.full(len(unit), _RIDGE)], totals.weight)
@@ -103,57 +102,12 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
     return study.combine(problem, lambda rows, block: replace(rows, p=_tilted_scores(block, coefficients, size)))
 
 
-@dataclass(frozen=True)
-class _Imbalance(Sums):
-    """The imbalance in the constant and a feature, and its derivatives in two coefficients of a tilt."""
-
-    gaps: np.ndarray
-    derivatives: np.ndarray
-
-
-def tilt_along_smooth_part(study: Blocks[Rows], smooth: Blocks[np.ndarray], estimand: str) -> Blocks[Rows]:
-    """Nearly balance the predicted outcome, by a tilt along `smooth`, a less noisy prediction of shape (2, n).
-
-    A tilt along the prediction itself would put its noise into the scores. The two models' errors would then
-    correlate, which biases AIPW in a small study. After this step, `recalibrate` has little left to do.
-    """
-    arms = {"att": [0], "atc": [1]}.get(estimand, [0, 1])
-    pairs = study.combine(
-        smooth,
-        lambda rows, mu: (rows, np.array([np.array([rows.mu0, rows.mu1])[arms].sum(axis=0), mu[arms].sum(axis=0)])),
-    )
-    centre = pairs.sum(lambda pair: column_sums(pair[1].T, pair[0].w[None])).mean().T
-    products = pairs.sum(lambda pair: ((pair[1] - centre) * pair[0].w) @ (pair[1] - centre).T)
-    scale = np.sqrt(products.diagonal() / study.sum(lambda rows: rows.w.sum()))[:, None]
-    is_constant = (scale <= 1e-9 * np.abs(centre)).any()
-    if is_constant or products[0, 1] < _LEAST_CORRELATION * np.sqrt(products[0, 0] * products[1, 1]):
-        return study
-
-    def problem_of(pair: tuple[Rows, np.ndarray]) -> tuple[BalancingProblem, np.ndarray]:
-        rows, (feature, direction) = pair[0], (pair[1] - centre) / scale
-        ones = np.ones(len(rows.t))
-        return BalancingProblem(rows.t, rows.w, logit(rows.p), np.array([ones, direction])), np.array([ones, feature])
-
-    def imbalance(block: tuple[BalancingProblem, np.ndarray], coefficients: np.ndarray) -> _Imbalance:
-        problem, features = block
-        losses = row_losses(problem, coefficients, estimand)
-        return _Imbalance(features @ losses.slope, (features * losses.curvature) @ problem.features.T)
-
-    problems, coefficients = pairs.map(problem_of), np.zeros(2)
-    for _ in range(_FIRST_STEPS):
-        found = problems.sum(partial(imbalance, coefficients=coefficients))
-        step = np.linalg.lstsq(found.derivatives, found.gaps, rcond=None)[0]
-        coefficients = coefficients - step * _LARGEST_FIRST_STEP / max(np.abs(step).max(), _LARGEST_FIRST_STEP)
-    size = abs(coefficients[1])
-    return study.combine(problems, lambda rows, block: replace(rows, p=_tilted_scores(block[0], coefficients, size)))
-
-
-def _allowed_excess(study: Blocks[Rows], total: float, lenient: bool) -> tuple[float, float]:
+def _allowed_excess(study: Blocks[Rows], lenient: bool) -> tuple[float, float]:
     """Sound scores get a `lenient` range: shrinking them would take their signal with their noise, and bias AIPW.
 
     The excess multiplies the effect in IPW, which sets the other limit.
     """
-    chance = 2 / np.sqrt(total)
+    chance = 2 / np.sqrt(study.sum(lambda rows: rows.sizes().sum()))
     if not lenient:
         return 0.0, min(MAX_EXCESS_WEIGHT, chance)
     effect = estimate(study, "aipw", "ate")
@@ -180,16 +134,19 @@ def choose_slope(excess_at: Callable[[float], float], allowed: tuple[float, floa
 
 
 def recalibrate(sample: Blocks[Rows], estimand: str, lenient: bool = False) -> Blocks[Rows]:
-    """Return the sample with balancing scores. Its weights should average about 1."""
-    totals = sample.sum(_Totals.of)
+    """Return the sample with balancing scores. Its weights should average about 1.
+
+    `lenient` is for the package's own scores, which also get the limits of stable weights.
+    """
+    totals, limits = sample.sum(_Totals.of), Limits.for_stable_weights(sample, estimand) if lenient else UNLIMITED
 
     @cache
     def balanced(slope: float) -> Blocks[Rows]:
-        return _balance_at(slope, sample, estimand, totals)
+        return _balance_at(slope, sample, estimand, totals, limits)
 
     @cache
     def excess(slope: float) -> float:
         return float(balanced(slope).sum(lambda rows: rows.w @ (rows.t / rows.p))) / totals.weight - 1
 
     # For the other estimands, balancing the constant already fixes the sum of the weights.
-    return balanced(choose_slope(excess, _allowed_excess(sample, totals.weight, lenient)) if estimand == "ate" else 1.0)
+    return balanced(choose_slope(excess, _allowed_excess(sample, lenient)) if estimand == "ate" else 1.0)

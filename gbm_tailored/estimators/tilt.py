@@ -11,24 +11,30 @@ from functools import cache
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ..rules.base import BELOW_ONE
 from ..study.blocks import Blocks
 from ..support.sums import Sums
+from .bounds import Limits
 
 #: Odds are capped at exp of this, so that a wild trial step cannot overflow.
 _LARGEST_LOGIT = 100
+UNLIMITED = Limits(0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class BalancingProblem:
-    """One block. `features` has the shape (features, rows), and starts with the constant 1."""
+    """One block. `features` has the shape (features, rows), and starts with the constant 1.
+
+    The weights that balance are those of the scores held within the `limits`.
+    """
 
     t: np.ndarray
     w: np.ndarray
     logits: np.ndarray
     features: np.ndarray
+    limits: Limits = UNLIMITED
 
 
 def scores_of(logits: np.ndarray) -> np.ndarray:
@@ -61,8 +67,10 @@ def row_losses(problem: BalancingProblem, coefficients: np.ndarray, estimand: st
         return RowLosses(w * np.logaddexp(0, -own_logit), -sign * w * other, w * other * (1 - other))
     in_target = w if estimand == "ate" else w * (t == (estimand == "att"))
     reweighted = w if estimand == "ate" else w - in_target
-    odds = reweighted * np.exp(np.minimum(-own_logit, _LARGEST_LOGIT))
-    return RowLosses(odds - in_target * own_logit, -sign * (odds + in_target), odds)
+    lowest = np.maximum(logit([1 - problem.limits.high, problem.limits.low]), -_LARGEST_LOGIT)[t]
+    beyond = np.maximum(lowest - own_logit, 0)  # There the loss goes on as a straight line.
+    odds = reweighted * np.exp(-own_logit - beyond)
+    return RowLosses(odds * (1 + beyond) - in_target * own_logit, -sign * (odds + in_target), odds * (beyond == 0))
 
 
 def _loss(problem: BalancingProblem, coefficients: np.ndarray, estimand: str) -> _Loss:

@@ -37,7 +37,8 @@ def test_recalibrated_weights_balance_the_predicted_outcome(estimand, data):
     )
     assert abs(balanced) < 1e-3 < abs(raw)
     control, treated = np.bincount(data.t, result.weights)
-    assert control == pytest.approx(treated) and treated < 1025
+    # A score that is held at a limit leaves its row's weight, of about 1, slightly off.
+    assert control == pytest.approx(treated, rel=1e-4) and treated < 1025
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
