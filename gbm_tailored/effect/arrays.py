@@ -32,6 +32,7 @@ def ipw(
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     treated: Any = None,
+    weight_kind: str | None = None,
 ) -> Estimate:
     """Return the Horvitz-Thompson estimate: for the ATE, the mean of ``t y / p - (1 - t) y / (1 - p)``.
 
@@ -43,6 +44,8 @@ def ipw(
         The average effect on everyone, on the treated, on the controls, or where the arms overlap.
     sample_weight : array of shape (n,), optional
         Sampling weights. Their scale does not matter.
+    weight_kind : {"sampling", "count"}, optional
+        With "count", each weight is the number of equal rows that its row stands for.
     groups : array of shape (n,), optional
         Cluster labels, for a clustered standard error.
     treated : optional
@@ -54,7 +57,9 @@ def ipw(
     >>> gt.ipw([1, 1, 0, 0], [3.0, 5.0, 1.0, 2.0], [0.5, 0.5, 0.5, 0.5]).estimate
     2.5
     """
-    return _estimate_and_warn(checked_sample(t, p, estimand, sample_weight, groups, treated, y=y), "ipw", estimand)
+    return _estimate_and_warn(
+        checked_sample(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "ipw", estimand
+    )
 
 
 def hajek(
@@ -66,12 +71,15 @@ def hajek(
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     treated: Any = None,
+    weight_kind: str | None = None,
 ) -> Estimate:
     """Return the difference of the arms' weighted mean outcomes. The arguments are those of `ipw`.
 
     Each arm's weights are normalised, so adding a constant to the outcome changes nothing.
     """
-    return _estimate_and_warn(checked_sample(t, p, estimand, sample_weight, groups, treated, y=y), "hajek", estimand)
+    return _estimate_and_warn(
+        checked_sample(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "hajek", estimand
+    )
 
 
 def aipw(
@@ -85,11 +93,12 @@ def aipw(
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     treated: Any = None,
+    weight_kind: str | None = None,
 ) -> Estimate:
     """Return the doubly robust estimate: the mean of ``mu1 - mu0``, plus `ipw` of the residuals.
 
     `mu0` and `mu1` are out-of-fold predictions of the outcome without and with treatment. The other arguments
     are those of `ipw`.
     """
-    sample = checked_sample(t, p, estimand, sample_weight, groups, treated, y=y, mu0=mu0, mu1=mu1)
+    sample = checked_sample(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y, mu0=mu0, mu1=mu1)
     return _estimate_and_warn(sample, "aipw", estimand)

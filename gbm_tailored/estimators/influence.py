@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..inputs.covariates import dense
 from ..study.blocks import Blocks
+from ..study.clusters import ClusterSums
 from ..study.column_sums import ratio
 from ..study.records import Assignment, Scored
 from ..support.sums import Sums
@@ -68,29 +69,6 @@ class Spread(Sums):
         return ratio(self.weight**2, self.squared_weight)
 
 
-@dataclass(frozen=True)
-class _ClusterSums:
-    """Sums within clusters. A cluster may span blocks, so records are merged by label."""
-
-    labels: np.ndarray
-    influence: Any
-    arm_weights: np.ndarray
-
-    @classmethod
-    def of(cls, groups: np.ndarray, influence: Any, arm_weights: np.ndarray) -> _ClusterSums:
-        labels, position = np.unique(groups, return_inverse=True)
-        rows = len(groups)
-        members = sparse.csr_matrix((np.ones(rows), (position, np.arange(rows))), (len(labels), rows))
-        return cls(labels, sparse.csr_matrix(members @ influence), members @ arm_weights)
-
-    def __add__(self, other: _ClusterSums) -> _ClusterSums:
-        influence = sparse.vstack([self.influence, other.influence])
-        return self.of(np.r_[self.labels, other.labels], influence, np.r_[self.arm_weights, other.arm_weights])
-
-    def spread(self) -> Spread:
-        return Spread.of(self.influence, self.arm_weights, clustered=True)
-
-
 def _influences(study: Blocks[Scored], influence: Callable[[Any], Any], estimand: str) -> Blocks[Influences]:
     return study.map(lambda rows: Influences.of(rows, influence(rows), np.column_stack(rows.arm_weights(estimand))))
 
@@ -107,10 +85,13 @@ def total_spread(influences: Blocks[Influences]) -> Spread:
         if rows.groups is None:
             return Spread.of(rows.values, rows.arm_weights, clustered=False, count=rows.count)
         used = rows.w > 0
-        return _ClusterSums.of(rows.groups[used], rows.values[used], rows.arm_weights[used])
+        return ClusterSums.of(rows.groups[used], rows.values[used], rows.arm_weights[used])
+
+    def finish(total: Any) -> Spread:
+        return total if isinstance(total, Spread) else Spread.of(total.parts[0], total.parts[1], clustered=True)
 
     with np.errstate(over="ignore", invalid="ignore"):
-        spread = influences.sum_then(summarise, lambda total: total if isinstance(total, Spread) else total.spread())
+        spread = influences.sum_then(summarise, finish)
     if spread.clusters == 1:
         raise ValueError("groups has only one group with positive weight; clustered errors need at least two")
     if not np.isfinite(spread.covariance).all():
@@ -151,8 +132,10 @@ def estimate_from(
         moments = influences.sum(partial(ArmMoments.of, scale=np.sqrt(variance) or 1.0))
         skewness = float(np.nan_to_num(moments.skewness(slopes), posinf=0, neginf=0))
     units = float(spread.effective_units[slopes != 0].min())
-    if arm_variance is not None:
-        variance += float(slopes**2 @ arm_variance)
+    added = 0.0 if arm_variance is None else float(slopes**2 @ arm_variance)
+    if added:  # It already allows for the events that an arm has not seen, and has no skewness of its own.
+        skewness *= (variance / (variance + added)) ** 1.5
+        variance += added
     return Estimate(
         estimate=float(value),
         std_error=float(np.sqrt(variance)),

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..study.blocks import Blocks
+from ..study.clusters import by_cluster, has_clusters
 from ..study.column_sums import ratio
 from ..study.records import ScoredOutcomes
 from ..support.sums import Sums
@@ -29,6 +30,8 @@ class EventCounts(Sums):
     squared_size: float
     #: Set once the blocks are added up.
     usual: float = 0.0
+    #: With clusters, those of each arm that have an event.
+    clusters: np.ndarray | int = 0
 
     @classmethod
     def of(cls, rows: ScoredOutcomes, estimand: str, usual: float) -> EventCounts:
@@ -57,6 +60,13 @@ def outcome_range(study: Blocks[ScoredOutcomes]) -> tuple[float, float]:
     return float(min(lows)), float(max(highs))
 
 
+def _clusters_with_events(study: Blocks[ScoredOutcomes], estimand: str, usual: float) -> np.ndarray | int:
+    def event_weights(rows: ScoredOutcomes) -> list[np.ndarray]:
+        return [np.column_stack(rows.arm_weights(estimand)) * (rows.y != usual)[:, None]]
+
+    return by_cluster(study, event_weights, partial(np.count_nonzero, axis=0)) if has_clusters(study) else 0
+
+
 def count_events(
     study: Blocks[ScoredOutcomes], estimand: str, whole: Blocks[ScoredOutcomes] | None = None
 ) -> EventCounts | None:
@@ -69,5 +79,6 @@ def count_events(
         counts = study.sum(count)
         if 2 * counts.events.sum() <= counts.rows.sum():
             size = max(counts.mean_squared_size, 0 if whole is None else whole.sum(count).mean_squared_size)
-            return replace(counts, usual=usual, squared_size=size * max(counts.events.sum(), 1))
+            clusters = _clusters_with_events(study, estimand, usual)
+            return replace(counts, usual=usual, clusters=clusters, squared_size=size * max(counts.events.sum(), 1))
     return None

@@ -53,18 +53,17 @@ def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate) -> BiasScale:
     target_share = study.sum(lambda rows: rows.target(estimand).sum()) / total
 
     def observed(rows: PredictedOutcomes) -> np.ndarray:
-        return rows.w if rows.response_weight is None else rows.w * (rows.response_weight > 0)
+        return rows.w if rows.response_weight is None else rows.w * rows.response_weight
 
     def squared_weights(rows: PredictedOutcomes) -> np.ndarray:
-        unweighted = replace(rows, w=np.ones(len(rows.t)))
+        # The confounder acts on the treatment, so the weights for missing outcomes are no part of its reach.
+        unweighted = replace(rows, w=np.ones(len(rows.t)), response_weight=None)
         return rows.w * (np.add(*unweighted.arm_weights(estimand)) / target_share) ** 2
 
     def expected(rows: PredictedOutcomes) -> np.ndarray:
         return rows.target(estimand) * rows.tilt(estimand) / (rows.p * (1 - rows.p)) / target_share**2
 
     def debiased_squared_weights(rows: PredictedOutcomes) -> np.ndarray:
-        if rows.response_weight is not None:  # This form would need the chance of being observed in the other arm.
-            return squared_weights(rows)
         return 2 * expected(rows) - squared_weights(rows)
 
     observed_total = study.sum(lambda rows: observed(rows).sum())

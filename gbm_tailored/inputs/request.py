@@ -11,7 +11,7 @@ import numpy as np
 from .columns import as_frame
 from .outcome import read_outcome
 from .roles import Roles, describe
-from .validation import WEIGHT_KINDS, check_choice, check_counts, check_weights, listing, reject, treated_value
+from .validation import check_counts, check_weight_kind, check_weights, listing, reject, treated_value
 
 #: Each arm costs a whole analysis, and more values than this are probably a dose.
 MAX_ARMS = 50
@@ -41,10 +41,7 @@ class Request:
     many_arms: bool = False
 
     def __post_init__(self) -> None:
-        if self.weight_kind is not None:
-            check_choice(self.weight_kind, WEIGHT_KINDS, "weight_kind")
-        if self.has_counts and self.sample_weight is None:
-            raise ValueError('weight_kind="count" needs the counts in sample_weight')
+        check_weight_kind(self.weight_kind, self.sample_weight)
 
     @property
     def has_counts(self) -> bool:

@@ -177,6 +177,14 @@ def check_weights(values: ArrayLike, name: str = "sample_weight") -> np.ndarray:
     return weights
 
 
+def check_weight_kind(kind: str | None, sample_weight: Any) -> str | None:
+    if kind is not None:
+        check_choice(kind, WEIGHT_KINDS, "weight_kind")
+    if kind == "count" and sample_weight is None:
+        raise ValueError('weight_kind="count" needs the counts in sample_weight')
+    return kind
+
+
 def check_counts(values: ArrayLike, name: str = "sample_weight") -> np.ndarray:
     """Return a vector of whole, non-negative numbers."""
     counts = check_weights(values, name)

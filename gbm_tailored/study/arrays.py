@@ -11,17 +11,26 @@ from ..inputs.validation import (
     check_aligned,
     check_arm_weights,
     check_choice,
+    check_counts,
     check_groups,
     check_scores_for,
     check_treatment,
     check_vector,
+    check_weight_kind,
 )
 from .blocks import Blocks
 from .records import PredictedOutcomes, Scored, ScoredOutcomes
 
 
 def checked_sample(
-    t: ArrayLike, p: ArrayLike, estimand: str, sample_weight: Any, groups: Any, treated: Any, **vectors: Any
+    t: ArrayLike,
+    p: ArrayLike,
+    estimand: str,
+    sample_weight: Any,
+    groups: Any,
+    treated: Any,
+    weight_kind: str | None = None,
+    **vectors: Any,
 ) -> Blocks[Any]:
     """Validate the arrays of a public function. `vectors` holds y, mu0 and mu1, where it takes them."""
     check_choice(estimand, ESTIMANDS, "estimand")
@@ -31,5 +40,7 @@ def checked_sample(
     labels = check_treatment(t, treated)
     checked: dict[str, Any] = {key: check_vector(values, names[key]) for key, values in vectors.items()}
     w = check_arm_weights(sample_weight, labels)
+    if check_weight_kind(weight_kind, sample_weight) == "count":
+        checked["count"] = check_counts(sample_weight)
     record = PredictedOutcomes if "mu0" in vectors else ScoredOutcomes if "y" in vectors else Scored
     return Blocks(record(t=labels, p=check_scores_for(estimand, p, "p"), w=w, groups=check_groups(groups), **checked))

@@ -145,7 +145,7 @@ def test_an_arm_without_events_gets_an_interval_that_holds(size):
 
 
 def test_few_treated_clusters_get_a_one_sample_t_interval_and_a_warning():
-    groups, means = np.repeat(np.arange(40), 20), np.r_[1.0, 2.0, 4.0, np.zeros(37)]
+    groups, means = np.repeat(np.arange(40), 20), np.r_[1.0, 2.5, 4.0, np.zeros(37)]  # Not skewed.
     with pytest.warns(gt.SmallSampleWarning, match="Few clusters.*3.0 of the 40"):
         found = gt.hajek(groups < 3, means[groups], np.full(800, 3 / 40), groups=groups)
     peer = stats.ttest_1samp(means[:3], 0)
