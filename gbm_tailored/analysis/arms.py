@@ -15,6 +15,7 @@ import numpy as np
 from ..cross_fitting.fitting import CrossFitter
 from ..diagnostics import checks
 from ..diagnostics.balance import Moments
+from ..diagnostics.clusters import rows_per_unit
 from ..diagnostics.tables import Diagnostics, tabulate
 from ..estimators.intervals import Estimate, pool
 from ..estimators.means import ArmMean, contrast, covariance
@@ -27,7 +28,8 @@ from .dealing import cross_fitters
 from .fitting_record import Fitting
 from .options import Options
 from .reading import Reading
-from .review import outcome_given_away, outcomes_never_seen, remaining_bias
+from .remedies import remedies_for
+from .review import confounding_cluster, outcome_given_away, outcomes_never_seen, remaining_bias
 from .run import check_outcomes_remain
 from .screening import screen
 from .split import Split, analyse_split, cross_fit_study
@@ -69,19 +71,21 @@ def _fit_arm(fitter: CrossFitter, reading: Reading, options: Options, arm: int, 
     check_outcomes_remain(pair, [fitter])
     known = None if reading.known is None else reading.known.map(lambda scores: scores[:, arm])
     fit = cross_fit_study(fitter, reading.study.map(against_rest), known, options, pair)
-    split = analyse_split(fit.study, options, fit.smooth_outcomes)
+    split = analyse_split(fit.study, options, fit.own_outcomes)
     return _ArmFit(Fitting(pair, known, options, [fitter], [fit]), split, split.mean(1, "ate"))
 
 
 def _review(label: Any, fit: _ArmFit, estimate: Estimate, moments: Moments) -> list[Warning]:
     split, scarce = fit.split, fit.split.scarce_share()
+    remedies = remedies_for(fit.fitting.options, fit.fitting.fitters[0].backend, two_arms=False)
     found = [
-        *checks.poor_overlap(scarce, scarce, ONE_ARM, list, advice="merging arms, or a narrower population"),
-        *checks.poor_balance(moments, checks.rows_per_unit(split.final)),
-        *checks.miscalibrated(split.final, ONE_ARM),
+        *checks.poor_overlap(scarce, scarce, ONE_ARM, list, remedies.overlap),
+        *checks.poor_balance(moments, rows_per_unit(split.final), remedies.balance),
+        *checks.miscalibrated(split.final, ONE_ARM, remedies.calibration),
         *outcomes_never_seen(fit.fitting, split, "ate", arms=(1,)),
         *checks.few_events(split.events, arms=(1,)),
         *checks.rough_interval(estimate),
+        *confounding_cluster(fit.fitting, split, ONE_ARM, estimate),
         *remaining_bias(fit.fitting, split, estimate, {1: 1.0}),
     ]
     return [type(warning)(f"Arm {label!r}, as treated against all others: {warning}") for warning in found]
@@ -108,7 +112,7 @@ def _check_arms(reading: Reading, reference: Any, name: str, folds: Any) -> None
     if reference not in labels:
         raise ValueError(f"reference={reference!r} is not one of the arms in {name}: {listing(labels, 12)}")
     least = max(2, folds) if isinstance(folds, (int, np.integer)) else 2
-    sizes = reading.study.sum(lambda rows: np.bincount(rows.t[rows.w > 0], minlength=count))
+    sizes = reading.study.sum(lambda rows: np.bincount(rows.t, rows.sizes(), count).astype(int))
     for label, size in zip(labels, sizes, strict=True):
         if size < least:
             raise ValueError(

@@ -12,12 +12,12 @@ from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.importance import permutation_importances
 from ..study.blocks import Blocks
 from ..study.records import Study
-from .options import Options
+from .options import Options, default_rule
 from .split import CrossFit, Split, analyse_split, cross_fit_study
 
-#: A covariate is named as a model's mainstay from this share of the importance.
-_MAINSTAY = 0.05
-#: Shuffling costs the square of the columns. So many are shuffled on request, and so many for a warning.
+#: A warning names the covariates that have 5% of a model's importance.
+_LEADING_SHARE = 0.05
+#: Shuffling costs the square of the columns. Up to 10,000 are shuffled on request, and 2,500 for a warning.
 _MOST_SHUFFLED, _MOST_SEARCHED = 10_000, 2500
 
 
@@ -43,15 +43,18 @@ class Fitting:
             raise ValueError(f"{width:,} columns are too many to shuffle; see the importances of propensity_models")
         return permutation_importances(self.study, self.fitters[0].folds, models)
 
-    def mainstays(self, models: Sequence[FoldModel]) -> list[str]:
+    def leading_covariates(self, models: Sequence[FoldModel]) -> list[str]:
         schema = self.fitters[0].backend.schema
         if schema.width > _MOST_SEARCHED:
             return []
         shares = np.nan_to_num(self.importances(models))
-        return [schema.label(j) for j in np.argsort(-shares, kind="stable")[:5] if shares[j] >= _MAINSTAY]
+        return [schema.label(j) for j in np.argsort(-shares, kind="stable")[:5] if shares[j] >= _LEADING_SHARE]
 
     def refit_without(self, columns: list[int], kept: Blocks[Study]) -> Split:
-        """Repeat the first split's analysis on the rows `kept`, as if these covariates had not been measured."""
+        """Repeat the first split's analysis on the rows `kept`, as if these covariates had not been measured.
+
+        Known scores cannot forget a covariate, so the default model takes their place.
+        """
         fit = self.fits[0]
         if any(models and _reads_frames(models) for models in (fit.score_models, fit.outcome_models)):
             raise ValueError(
@@ -59,6 +62,10 @@ class Fitting:
                 "frame; run estimate_effect without them, and compare"
             )
         study = self.study.map(lambda rows: replace(rows, X=rows.X.without(columns)))
-        short = cross_fit_study(self.fitters[0], study, self.known, self.options)
+        options = replace(self.options, trim=None)
+        if self.known is not None:
+            model = options.booster(default_rule(options.estimand), n_jobs=options.n_jobs)
+            options = replace(options, propensity_model=model, recalibrate=True)
+        short = cross_fit_study(self.fitters[0], study, None, replace(options, trim=self.options.trim))
         raw = short.study.combine(kept, lambda rows, final: replace(rows, w=final.w))
-        return analyse_split(raw, replace(self.options, trim=None), short.smooth_outcomes)
+        return analyse_split(raw, options, short.own_outcomes)

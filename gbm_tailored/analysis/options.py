@@ -12,6 +12,7 @@ from ..cross_fitting.other_models import check_model
 from ..inputs.validation import ESTIMANDS, check_between, check_choice, check_count, check_scores_for
 from ..models.classifiers.base import draw_seed
 from ..models.classifiers.boosted import BoostedClassifier
+from ..models.classifiers.lgbm import TailoredLGBMClassifier
 
 
 def default_rule(estimand: str) -> str:
@@ -36,6 +37,8 @@ class Options:
     seed: int = 0
     progress: bool = False
     n_jobs: int | None = None
+    #: The back end's default classifier.
+    booster: type[BoostedClassifier] = TailoredLGBMClassifier
 
     @property
     def bound(self) -> float | None:
@@ -124,4 +127,5 @@ def check_options(
         seed=draw_seed(random_state),
         progress=progress,
         n_jobs=n_jobs,
+        booster=booster,
     )

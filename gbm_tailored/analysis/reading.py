@@ -30,6 +30,7 @@ from ..study.blocks import Blocks
 from ..study.counts import cut_into_pieces, for_pieces
 from ..study.records import Design, Study
 from ..support.sums import Sums
+from .clusters import NamedClusters, find_named_clusters
 from .options import Options
 
 
@@ -45,6 +46,9 @@ class Reading:
     known: Blocks[np.ndarray] | None
     arms: list[Any]
     roles: Roles
+    clusters: NamedClusters
+    #: The weights are unequal whole numbers, and their kind was not given.
+    may_be_counts: bool
 
 
 @dataclass(frozen=True)
@@ -104,9 +108,13 @@ class Coding:
     def reading(self, backend: Backend, study: Blocks[Study], known: Blocks[np.ndarray] | None) -> Reading:
         """Return the blocks as one study, whose positive weights average 1."""
         total, count = study.sum(lambda rows: np.array([rows.w.sum(), np.count_nonzero(rows.w)]))
+        are_whole = all(study.each(lambda rows: not (rows.w % 1).any()))
+        are_unequal = max(study.each(lambda rows: rows.w.max(initial=0))) > total / count
+        may_be_counts = self.request.weight_kind is None and are_whole and bool(are_unequal)
         if total != count:
             study = study.map(lambda rows: replace(rows, w=rows.w / (total / count)))
-        return Reading(backend, study, known, self.arms, self.request.roles())
+        clusters = find_named_clusters(study, backend.schema)
+        return Reading(backend, study, known, self.arms, self.request.roles(), clusters, may_be_counts)
 
 
 def _with_clusters_as_categories(data: Covariates, labels: Any) -> Covariates:

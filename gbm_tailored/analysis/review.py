@@ -10,6 +10,7 @@ import numpy as np
 
 from ..diagnostics import checks
 from ..diagnostics.balance import Moments
+from ..diagnostics.clusters import cluster_confounds, rows_per_unit
 from ..diagnostics.fit_quality import OutcomeFit
 from ..diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share, unobserved_share
 from ..diagnostics.tables import Diagnostics
@@ -17,6 +18,7 @@ from ..estimators.intervals import Estimate
 from ..estimators.means import ArmMean, contrast
 from ..study.records import FittedStudy, Scored
 from .fitting_record import Fitting
+from .remedies import remedies_for
 from .split import Split
 
 
@@ -33,7 +35,22 @@ def remaining_bias(fitting: Fitting, split: Split, aipw: Estimate, slopes: dict[
     changes = split.final.combine(smooth, increments)
     means = [ArmMean.of(changes, aipw.estimand, arm) for arm in slopes]
     move = contrast(means, list(slopes.values()), "aipw", aipw.estimand)
-    return checks.remaining_bias(move, aipw.std_error)
+
+    def sums(rows: FittedStudy, before: np.ndarray) -> np.ndarray:
+        w = rows.with_outcome().w
+        squares = (rows.residuals() ** 2, (rows.y - np.where(rows.t, before[1], before[0])) ** 2)
+        return np.array([np.bincount(rows.t, w * values, 2) for values in (1, rows.y, *squares)])
+
+    weight, outcome, error, error_before = split.final.combine(smooth, sums).sum(lambda part: part)[:, list(slopes)]
+    confounding = np.dot(list(slopes.values()), outcome / weight) - aipw.estimate
+    found_by_trees = 1 - error.sum() / error_before.sum() if error_before.any() else 0.0
+    remedy = remedies_for(fitting.options, fitting.fitters[0].backend).bias
+    return checks.remaining_bias(move, aipw.std_error, found_by_trees, confounding, remedy)
+
+
+def confounding_cluster(fitting: Fitting, split: Split, estimand: str, aipw: Estimate) -> list[Warning]:
+    is_allowed_for = fitting.fitters[0].within_clusters or fitting.known is not None
+    return [] if is_allowed_for else cluster_confounds(split.final, estimand, aipw.std_error)
 
 
 def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
@@ -45,7 +62,7 @@ def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
     by_treatment = fit.treated_share * (1 - fit.treated_share) * least_effect**2 / fit.variance
     models = fitting.fits[0].outcome_models
     return checks.outcome_given_away(
-        fit.unexplained_in_bulk(raw), by_treatment, fit.binary, lambda: fitting.mainstays(models)
+        fit.unexplained_in_bulk(raw), by_treatment, fit.binary, lambda: fitting.leading_covariates(models)
     )
 
 
@@ -74,16 +91,19 @@ def review(
     if options.trim and before_trimming > POOR_OVERLAP_SHARE:
         # What trimming leaves of such rows is mixed with their neighbours, and so looks less scarce than it is.
         scarce = scarce_share(first.kept(), estimand, below=2 * SCARCE, added_rows=0.5)
-    score_models = fitting.fits[0].score_models
+    culprits = partial(fitting.leading_covariates, fitting.fits[0].score_models)
+    remedies = remedies_for(options, fitting.fitters[0].backend)
+    unclipped = first.raw if options.clip and not first.recalibrated else first.final
     return [
         *outcome_given_away(fitting, aipw),
-        *checks.poor_overlap(scarce, before_trimming, estimand, lambda: fitting.mainstays(score_models)),
+        *checks.poor_overlap(scarce, before_trimming, estimand, culprits, remedies.overlap),
         *outcomes_never_seen(fitting, first, estimand),
         *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
         *checks.heavy_rows(diagnostics),
-        *checks.poor_balance(moments, checks.rows_per_unit(first.final) if aipw.clusters else 1.0),
-        *checks.miscalibrated(first.raw if options.clip and not first.recalibrated else first.final, estimand),
+        *checks.poor_balance(moments, rows_per_unit(first.final) if aipw.clusters else 1.0, remedies.balance),
+        *checks.miscalibrated(unclipped, estimand, remedies.calibration),
         *checks.few_events(first.events),
         *checks.rough_interval(aipw),
+        *confounding_cluster(fitting, first, estimand, aipw),
         *remaining_bias(fitting, first, aipw, {0: -1.0, 1: 1.0}),
     ]

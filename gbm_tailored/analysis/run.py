@@ -64,7 +64,7 @@ def analyse(reading: Reading, options: Options) -> Analysis:
     """Cross-fit, estimate, diagnose and check."""
     alerts = screen(reading)
     fitting = fit_models(reading, options)
-    splits = [analyse_split(fit.study, options, fit.smooth_outcomes) for fit in fitting.fits]
+    splits = [analyse_split(fit.study, options, fit.own_outcomes) for fit in fitting.fits]
     by_split = [split.main_estimates() for split in splits]
     estimates = {method: pool([found[method] for found in by_split]) for method in METHODS}
 

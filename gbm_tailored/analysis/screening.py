@@ -8,7 +8,7 @@ import numpy as np
 
 from ..diagnostics.censoring import censored_outcome
 from ..diagnostics.copies import check_no_copies
-from ..diagnostics.repeated_rows import repeated_rows
+from ..diagnostics.repeated_rows import collapsed_rows, repeated_rows
 from ..diagnostics.suspects import suspect_columns
 from ..inputs.labels import spelling_variants
 from .reading import Reading
@@ -20,6 +20,9 @@ def screen(reading: Reading, reference: int = 0) -> list[Warning]:
     study = reading.study.map(lambda rows: replace(rows, t=(rows.t != reference).astype(np.int64)))
     check_no_copies(study, schema)
     found = spelling_variants(reading.arms, "the treatment") + suspect_columns(study, schema)
+    found += reading.clusters.warnings(schema)
     if all(study.each(lambda rows: hasattr(rows, "y"))):
         found += repeated_rows(study) + censored_outcome(study, schema, reading.roles.outcome)
+        if reading.may_be_counts:
+            found += collapsed_rows(reading.study, reading.roles.sample_weight)
     return found

@@ -17,11 +17,12 @@ from ..estimators.influence import Linearised, as_estimate
 from ..estimators.intervals import Estimate
 from ..estimators.means import ArmMean
 from ..estimators.rare_events import EventCounts, count_events
-from ..estimators.recalibration import CannotBalanceError, recalibrate, tilt_along_smooth_part
+from ..estimators.recalibration import CannotBalanceError, recalibrate
 from ..models.classifiers.boosted import BoostedClassifier
 from ..rules.base import BELOW_ONE
 from ..study.blocks import Blocks, side_by_side
-from ..study.records import FittedStudy, Study
+from ..study.records import FittedStudy, Scored, Study
+from .clusters import with_cluster_levels
 from .options import Options
 
 
@@ -36,6 +37,19 @@ class CrossFit:
     smooth_outcomes: Blocks[np.ndarray] | None
     #: Where outcomes are missing, each row's chance of having one.
     response_chances: Blocks[np.ndarray] | None
+    #: Where the predictions were given their clusters' levels, the model's own.
+    own_outcomes: Blocks[np.ndarray] | None = None
+
+
+def _under_inverse_weights(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Blocks[Study]:
+    """Return the study with the weights that AIPW gives its residuals, bounded on both sides."""
+    limits = Limits.for_stable_weights(study, "ate")
+
+    def weighted(rows: Study, p: np.ndarray) -> Study:
+        scored = Scored(t=rows.t, w=rows.w, p=p.clip(limits.low, limits.high))
+        return replace(rows, w=np.add(*scored.arm_weights(estimand)))
+
+    return study.combine(scores, weighted)
 
 
 def cross_fit_study(
@@ -58,13 +72,21 @@ def cross_fit_study(
     if known is None:
         scores = fitter.scores(study, options.propensity_model)
         score_models, known = scores.models, scores.predictions.map(checked)
-    outcomes = fitter.outcomes(outcome_rows or study, options.outcome_model, scores_are_known=not score_models)
-    fitted = study.combine(known.combine(outcomes.predictions, lambda p, mu: (p, mu)), with_predictions)
+    learnt = outcome_rows or study
+    judged = _under_inverse_weights(learnt, known, options.estimand)
+    outcomes = fitter.outcomes(learnt, options.outcome_model, not score_models, judged)
+    predicted, smooth = outcomes.predictions, outcomes.smooth
+    if fitter.within_clusters:
+        predicted = with_cluster_levels(learnt, predicted)
+        smooth = smooth and with_cluster_levels(learnt, smooth)
+    fitted = study.combine(known.combine(predicted, lambda p, mu: (p, mu)), with_predictions)
     chances = None
     if options.response_model is not None:
         chances = fitter.response_chances(study, options.response_model)
         fitted = fitted.combine(chances, lambda rows, chance: replace(rows, response_weight=rows.observed / chance))
-    return CrossFit(fitted, score_models, outcomes.models, outcomes.smooth, chances)
+    return CrossFit(
+        fitted, score_models, outcomes.models, smooth, chances, outcomes.predictions if fitter.within_clusters else None
+    )
 
 
 @dataclass(frozen=True)
@@ -110,9 +132,19 @@ class Split:
         return scarce_share(self.kept(), self.estimand)
 
 
-def analyse_split(
-    raw: Blocks[FittedStudy], options: Options, smooth_outcomes: Blocks[np.ndarray] | None = None
-) -> Split:
+def _recalibrated(
+    study: Blocks[FittedStudy], estimand: str, lenient: bool, outcomes: Blocks[np.ndarray] | None
+) -> Blocks[FittedStudy]:
+    """Balance `outcomes`, if given. The noise of small clusters' levels would bias AIPW, were it in the scores too."""
+    if outcomes is None:
+        return recalibrate(study, estimand, lenient)
+    balanced = recalibrate(
+        study.combine(outcomes, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1])), estimand, lenient
+    )
+    return study.combine(balanced, lambda rows, new: replace(rows, p=new.p))
+
+
+def analyse_split(raw: Blocks[FittedStudy], options: Options, own_outcomes: Blocks[np.ndarray] | None = None) -> Split:
     """Trim, recalibrate, clip. Trimming comes first, so that the outcome has no say in the population."""
     estimand, final, beyond, recalibrated = options.estimand, raw, 0, options.recalibrate
     is_ours = isinstance(options.propensity_model, BoostedClassifier)
@@ -123,8 +155,7 @@ def analyse_split(
         final, beyond = trim_rows(raw, limits, options.trim), limits.count(raw)
     if recalibrated:
         try:
-            prepared = final if smooth_outcomes is None else tilt_along_smooth_part(final, smooth_outcomes, estimand)
-            final = recalibrate(prepared, estimand, lenient=is_ours)
+            final = _recalibrated(final, estimand, is_ours, own_outcomes)
         except CannotBalanceError:
             recalibrated = False
     if options.clip:

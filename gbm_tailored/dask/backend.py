@@ -85,7 +85,7 @@ class DaskBackend:
         booster, _ = self.cluster.watch(fit)
         return booster, lambda: design.store(margins, booster)
 
-    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int) -> ScoreModel:
+    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int, folds: int) -> ScoreModel:
         fitted, rule = seeded_copy(model, seed), get_rule(model.rule)
         arms = training.sum(lambda rows: Arms.of(rows.t, rows.w))
         grow = partial(self._grow, schema, isinstance(model, TailoredXGBClassifier))

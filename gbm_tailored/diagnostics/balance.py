@@ -49,7 +49,8 @@ class Moments:
 
         def by_arm(rows: ScoredDesign) -> ColumnSums:
             weights = _weightings(rows, estimand)
-            return expanded_sums(rows.X, np.r_[weights, weights[2:] ** 2], centre)
+            squared = weights[2:] ** 2 / np.maximum(rows.multiplicity(), 1)
+            return expanded_sums(rows.X, np.r_[weights, squared], centre)
 
         sums = study.sum(by_arm)
         plain, weighted, squared = slice(0, 4), slice(2, 4), slice(4, 6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -21,18 +22,19 @@ from ..support.alerts import (
     SmallSampleWarning,
 )
 from .balance import Moments
+from .clusters import rows_per_unit
 from .overlap import POOR_OVERLAP_SHARE, ScoreHistogram
 from .tables import Diagnostics
 
-#: One row is too heavy if it holds over this share of its arm's weight, and over so many times an equal share.
+#: One row is too heavy if it holds over a fifth of its arm's weight, and over 20 times an equal share.
 _HEAVY_SHARE, _HEAVY_FACTOR = 0.2, 20
 #: After trimming has removed most of an overlap problem, the warning stays down to this share.
 _SHARE_LEFT_BY_TRIMMING = 0.01
 #: The customary limits of a standardised mean difference: for good balance, and for failed weighting.
 _BALANCED, _UNBALANCED = 0.1, 0.25
-#: A message names so many covariates.
+#: A message names five covariates.
 _NAMED = 5
-#: Scores disagree with the observed rate if the gap has so many standard errors, and the odds differ by this factor.
+#: Scores disagree with the observed rate if the gap has 4.5 standard errors, and the odds differ by a factor of 1.6.
 _CALIBRATION_ERRORS, _CALIBRATION_ODDS = 4.5, 1.6
 #: A tenth of the rows is not checked if it holds less than this share of the target population.
 _RELEVANT_SHARE = 0.03
@@ -40,9 +42,12 @@ _RELEVANT_SHARE = 0.03
 _LEAST_EVENTS, _LEAST_UNITS = 5, 4.5
 #: Beyond this skewness of the estimate itself, its correction is no longer reliable.
 _MOST_SKEWNESS = 1.0
-#: The trees may move the estimate by so many of its standard errors, plus so many of the move's own. Trees find only
+#: The trees may move the estimate by 0.3 of its standard errors, plus 2 of the move's own. Trees find only
 #: a part of what the terms have missed, so the bias that is left can be several times the move.
 _LARGEST_MOVE, _CHANCE_MOVE = 0.3, 2.0
+#: The trees' moves can also cancel. So it is enough that they find 12% of the error, where a twentieth of the
+#: confounding would be a whole standard error.
+_MUCH_FOUND, _MUCH_CONFOUNDING = 0.12, 20
 #: The covariates give the outcome away if they leave this share of its variance: always, or while hiding any effect.
 _EXACT_FIT, _CLOSE_FIT, _CLOSE_BINARY_FIT, _HIDDEN_EFFECT = 1e-4, 0.01, 0.06, 0.02
 
@@ -50,8 +55,21 @@ _EXACT_FIT, _CLOSE_FIT, _CLOSE_BINARY_FIT, _HIDDEN_EFFECT = 1e-4, 0.01, 0.06, 0.
 Culprits = Callable[[], Sequence[str]]
 
 
+@dataclass(frozen=True)
+class Remedies:
+    """The last sentence of each warning. These defaults suit any call."""
+
+    overlap: str = "Consider a narrower population."
+    balance: str = "Try other scores, or a narrower population."
+    calibration: str = (
+        "Check that they are out-of-fold probabilities of treatment, from a model without class weights; or "
+        "recalibrate them by balance_scores."
+    )
+    bias: str = "Add derived columns that reflect it, such as ratios or logarithms."
+
+
 def poor_overlap(
-    scarce_share: float, before_trimming: float, estimand: str, culprits: Culprits, advice: str = ""
+    scarce_share: float, before_trimming: float, estimand: str, culprits: Culprits, remedy: str = Remedies.overlap
 ) -> list[Warning]:
     if before_trimming > POOR_OVERLAP_SHARE:
         is_poor = scarce_share > _SHARE_LEFT_BY_TRIMMING
@@ -66,8 +84,7 @@ def poor_overlap(
     )
     if names := culprits():
         message += f"The arms are told apart mostly by {listing(names)}; leave out any that the treatment affects. "
-    advice = advice or ("a narrower population" if estimand == "ato" else 'estimand="ato", another estimand, or a trim')
-    return [OverlapWarning(f"{message}Consider {advice}.")]
+    return [OverlapWarning(message + remedy)]
 
 
 def outcomes_never_seen(share: float, arm: int) -> list[Warning]:
@@ -113,7 +130,7 @@ def cannot_balance(moments: Moments) -> list[Warning]:
     return [BalanceWarning(message)]
 
 
-def poor_balance(moments: Moments, rows_per_unit: float) -> list[Warning]:
+def poor_balance(moments: Moments, rows_per_unit: float, remedy: str = Remedies.balance) -> list[Warning]:
     """Find differences that are large, and beyond what chance gives the worst of so many covariates."""
     chance = np.sqrt(2 * np.log(2 * len(moments.labels))) + 1
     noise = np.nan_to_num(moments.smd_noise, posinf=np.inf) * np.sqrt(rows_per_unit)
@@ -121,23 +138,12 @@ def poor_balance(moments: Moments, rows_per_unit: float) -> list[Warning]:
         return []
     message = (
         f"Poor balance: after weighting, the arms still differ, in standard deviations, on {names}. IPW and Hajek are "
-        "biased, and AIPW rests on the outcome model alone. Try the default scores, scores from balance_scores, or "
-        'estimand="ato".'
+        f"biased, and AIPW rests on the outcome model alone. {remedy}"
     )
     return [BalanceWarning(message)]
 
 
-def rows_per_unit(study: Blocks[Scored]) -> float:
-    """Return the rows that count as one independent observation at worst: by unequal weights, and in clusters."""
-    rows, total = study.sum(lambda rows: np.count_nonzero(rows.w)), study.sum(lambda rows: rows.w.sum())
-
-    def unit_weights(rows: Scored) -> np.ndarray:
-        return rows.w if rows.groups is None else np.bincount(np.unique(rows.groups, return_inverse=True)[1], rows.w)
-
-    return float(rows * study.sum(lambda rows: np.square(unit_weights(rows) / total).sum()))
-
-
-def miscalibrated(study: Blocks[Scored], estimand: str) -> list[Warning]:
+def miscalibrated(study: Blocks[Scored], estimand: str, remedy: str = Remedies.calibration) -> list[Warning]:
     table = study.sum(ScoreHistogram.of).calibration_table()
     score, rate, rows = table["mean_score"].clip(1e-9, 1 - 1e-9), table["treated_share"], table["rows"]
     units = rows / rows_per_unit(study)
@@ -152,8 +158,7 @@ def miscalibrated(study: Blocks[Scored], estimand: str) -> list[Warning]:
     worst = np.argmax(errors * wrong)
     message = (
         f"The scores disagree with the observed treatment rates: where they average {score[worst]:.3f}, "
-        f"{rate[worst]:.1%} of {rows[worst]:,} rows are treated. Check that they are out-of-fold probabilities of "
-        "treatment, from a model without class weights; or recalibrate them, by recalibrate=True or balance_scores."
+        f"{rate[worst]:.1%} of {rows[worst]:,} rows are treated. {remedy}"
     )
     return [CalibrationWarning(message)]
 
@@ -161,15 +166,17 @@ def miscalibrated(study: Blocks[Scored], estimand: str) -> list[Warning]:
 def few_events(counts: EventCounts | None, arms: Sequence[int] = (0, 1)) -> list[Warning]:
     if counts is None:
         return []
-    return [
-        SmallSampleWarning(
-            f"Few events: in the {ARM_NAMES[arm]} arm, {counts.events[arm]} of {counts.rows[arm]:,} outcomes differ "
-            "from the usual value. An interval from so few is rough. Report the counts, and consider an exact method "
-            "or a more common outcome."
-        )
-        for arm in arms
-        if counts.events[arm] < _LEAST_EVENTS
-    ]
+    found: list[Warning] = []
+    for arm in arms:
+        clusters = counts.clusters[arm] if isinstance(counts.clusters, np.ndarray) else None
+        if (counts.events[arm] if clusters is None else clusters) < _LEAST_EVENTS:
+            message = (
+                f"Few events: in the {ARM_NAMES[arm]} arm, {counts.events[arm]:,} of {counts.rows[arm]:,} outcomes "
+                f"differ from the usual value{f', in {clusters} of the clusters' if clusters else ''}. An interval "
+                "from so few is rough. Report the counts, and consider an exact method or a more common outcome."
+            )
+            found.append(SmallSampleWarning(message))
+    return found
 
 
 def rough_interval(estimate: Estimate) -> list[Warning]:
@@ -213,15 +220,25 @@ def rough_subgroups(
     ]
 
 
-def remaining_bias(move: Estimate, std_error: float) -> list[Warning]:
-    """`move` is the change that the outcome trees made to AIPW."""
-    if abs(move.estimate) - _CHANCE_MOVE * move.std_error <= _LARGEST_MOVE * std_error:
+def remaining_bias(
+    move: Estimate, std_error: float, found_by_trees: float, confounding: float, remedy: str = Remedies.bias
+) -> list[Warning]:
+    """`move` is the change that the outcome trees made to AIPW, and `confounding` that which all adjustment made.
+
+    `found_by_trees` is the share of the term model's held-out error that they removed.
+    """
+    if abs(move.estimate) - _CHANCE_MOVE * move.std_error > _LARGEST_MOVE * std_error:
+        evidence = f"the outcome's trees moved the estimate by {abs(move.estimate) / std_error:.1f} standard errors"
+    elif found_by_trees > _MUCH_FOUND and abs(confounding) > _MUCH_CONFOUNDING * std_error:
+        evidence = (
+            f"adjustment moved the estimate by {abs(confounding) / std_error:,.0f} standard errors, and the outcome's "
+            f"trees removed {found_by_trees:.0%} of the error that its regression left"
+        )
+    else:
         return []
     message = (
-        f"Bias may remain: the outcome's trees moved the estimate by {abs(move.estimate) / std_error:.1f} standard "
-        "errors, so the confounding has a shape that both models approach only slowly, and the interval may be too "
-        "narrow. Add derived columns that reflect it, such as ratios or logarithms, or compare with another "
-        "outcome_model."
+        f"Bias may remain: {evidence}, so the confounding has a shape that both models approach only slowly, and the "
+        f"interval may be too narrow. {remedy}"
     )
     return [BiasWarning(message)]
 

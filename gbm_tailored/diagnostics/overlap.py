@@ -13,6 +13,7 @@ from ..study.blocks import Blocks
 from ..study.records import Scored
 from ..support.sums import Sums
 from ..support.table import Table
+from .clusters import design_effect
 
 #: An arm is scarce where its rate is below this fraction of its overall rate.
 SCARCE = 1 / 20
@@ -51,7 +52,7 @@ class ScoreHistogram(Sums):
         def by_arm(values: np.ndarray) -> np.ndarray:
             return np.bincount(rows.t * _BINS + bins, values, 2 * _BINS).reshape(2, _BINS).astype(float)
 
-        return cls(by_arm(rows.w > 0), by_arm(rows.w), np.bincount(bins, rows.w * rows.p, _BINS).astype(float))
+        return cls(by_arm(rows.sizes()), by_arm(rows.w), np.bincount(bins, rows.w * rows.p, _BINS).astype(float))
 
     def _used(self) -> np.ndarray:
         return np.flatnonzero(self.rows.any(axis=0))
@@ -83,9 +84,9 @@ class ScoreHistogram(Sums):
         }
         return Table(self._ranges(starts) | rates)
 
-    def stretches(self) -> Stretches:
+    def stretches(self, rows_per_unit: float = 1.0) -> Stretches:
         used = self._used()
-        sizes = self.weight[:, used] * self.rows.sum() / self.weight.sum()
+        sizes = self.weight[:, used] * self.rows.sum() / (self.weight.sum() * rows_per_unit)
         both = sizes.sum(axis=0)
         rate = isotonic_regression(sizes[1] / both, sample_weight=both)
         starts = np.flatnonzero(np.diff(rate, prepend=-1) > 1e-12)
@@ -96,7 +97,7 @@ class ScoreHistogram(Sums):
 class Stretches:
     """The ranges of the score on which an isotonic fit of the treatment is constant. Only the scores' order counts.
 
-    `sizes` holds each arm's size in rows, shape (arms, stretches), and `edges` the scores between the stretches.
+    `sizes` holds each arm's size in independent rows, shape (arms, stretches), and `edges` the scores between them.
     """
 
     sizes: np.ndarray
@@ -118,12 +119,16 @@ class Stretches:
         return (pooled_rates < limits) & (own_rates < limits)
 
 
+def _stretches(sample: Blocks[Scored]) -> Stretches:
+    return sample.sum(ScoreHistogram.of).stretches(design_effect(sample))
+
+
 def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
     """Return limits that also exclude the scores among which the observed treatment rate is beyond `limits`.
 
     Tailored scores stay away from 0 and 1 even where the truth does not.
     """
-    stretches = sample.sum(ScoreHistogram.of).stretches()
+    stretches = _stretches(sample)
     few_controls, few_treated = stretches.rates_below(np.array([1 - limits.high, limits.low]), added_rows=2)
     low = stretches.edges[1:][few_treated].max(initial=limits.low)
     high = stretches.edges[:-1][few_controls].min(initial=limits.high)
@@ -132,7 +137,7 @@ def widen_to_observed(sample: Blocks[Scored], limits: Limits) -> Limits:
 
 def unobserved_share(sample: Blocks[Scored]) -> float:
     """Return the share of weight on rows that hardly ever have an outcome. `t` says who has one, by chance `p`."""
-    stretches = sample.sum(ScoreHistogram.of).stretches()
+    stretches = _stretches(sample)
     sizes = stretches.sizes
     _, few_observed = stretches.rates_below(SCARCE * sizes.sum(axis=1) / sizes.sum(), _ADDED_ROWS)
     return float(sizes[:, few_observed].sum() / sizes.sum())
@@ -142,7 +147,7 @@ def scarce_share(
     sample: Blocks[Scored], estimand: str, below: float = SCARCE, added_rows: float = _ADDED_ROWS
 ) -> float:
     """Return the share of the target population for which an arm that it needs is scarce."""
-    stretches = sample.sum(ScoreHistogram.of).stretches()
+    stretches = _stretches(sample)
     control, treated = sizes = stretches.sizes
     overall_rates = sizes.sum(axis=1) / sizes.sum()
     few_controls, few_treated = stretches.rates_below(below * overall_rates, added_rows)

@@ -1,7 +1,8 @@
-"""Find rows that are copies of each other, as a join or a resample makes them."""
+"""Find rows that are copies of each other, as a join makes them, or whose copies were collapsed into counts."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,9 @@ _LEAST_SHARE = 0.1
 #: Rows with equal covariates are copies if they differ otherwise under this share as often as chance would have it.
 _SHARE_OF_CHANCE, _LEAST_BY_CHANCE = 0.1, 30
 _PIECE_ROWS = 4096
+#: A table without copies looks collapsed if chance would have made eight, or one for every fifth row.
+_COPIES_BY_CHANCE, _COPY_SHARE_BY_CHANCE = 8, 0.2
+_COUNT_NAME = re.compile(r"n|counts?|cnt|freq(uency)?|n_?(rows|obs)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,29 @@ def _count(rows: Study) -> _Repeats:
     patterns = int(pattern.max(initial=-1)) + 1
     if patterns == len(pattern):
         return _Repeats(len(pattern), 0)
-    ending = 2 * np.unique(rows.y[used], return_inverse=True)[1] + rows.t[used]
+    ending = (rows.t.max() + 1) * np.unique(rows.y[used], return_inverse=True)[1] + rows.t[used]
 
     def differing(endings: np.ndarray) -> int:
         return len(np.unique(pattern + patterns * endings)) - patterns
 
     shuffled = np.random.default_rng(0).permutation(ending)
     return _Repeats(len(pattern), len(pattern) - patterns, differing(ending), differing(shuffled))
+
+
+def collapsed_rows(study: Blocks[Study], name: str | None) -> list[Warning]:
+    """Check a study whose weights, of this `name`, are whole numbers of no stated kind."""
+    found = study.sum(_count)
+    by_chance = found.repeats - found.differ_by_chance
+    lacks_copies = found.repeats == found.differ and by_chance >= min(
+        _COPIES_BY_CHANCE, _COPY_SHARE_BY_CHANCE * found.rows
+    )
+    if not (lacks_copies or _COUNT_NAME.fullmatch(name or "")):
+        return []
+    message = (
+        "The weights look like counts of equal rows, but are read as sampling weights, as if each row were one "
+        'observation. If they are counts, pass weight_kind="count"; if not, weight_kind="sampling" ends this warning.'
+    )
+    return [DataWarning(message)]
 
 
 def repeated_rows(study: Blocks[Study]) -> list[Warning]:

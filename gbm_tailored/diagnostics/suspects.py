@@ -18,7 +18,7 @@ from ..study.blocks import Blocks
 from ..study.records import Design, Study, join
 from ..support.alerts import LeakageWarning
 
-#: The checks read at most so many rows of each arm, and so many cells.
+#: The checks read at most 2,500 rows of each arm, and five million cells.
 _ARM_ROWS, _CELLS = 2500, 5_000_000
 #: With fewer rows away from its commonest value, a variable can look determined by chance.
 _LEAST_ROWS = 20
@@ -35,16 +35,19 @@ _SERIAL_NAME = re.compile(r"(^|[\W_])(index|key|row|no|num|number|seqn|unnamed: 
 class _Variable:
     """A column's ranks, and its order, in which missing values come last."""
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, groups: np.ndarray | None) -> None:
         self.order = np.argsort(values, kind="stable")
+        #: Neighbours in one cluster may be alike for that reason alone, and are no evidence.
+        self.independent = slice(None) if groups is None else np.diff(groups[self.order]) != 0
         self.ranks = rankdata(np.nan_to_num(values, nan=np.inf, posinf=np.inf))
         counts = np.unique(self.ranks, return_counts=True)[1]
         self.is_binary, self.varies = len(counts) == 2, len(values) - counts.max() >= _LEAST_ROWS
 
     def is_determined_by(self, other: _Variable) -> bool:
-        if not self.varies:
+        gaps = np.diff(self.ranks[other.order])[other.independent]
+        if not self.varies or len(gaps) < _LEAST_ROWS:
             return False
-        left = np.mean(np.diff(self.ranks[other.order]) ** 2) / (2 * self.ranks.var())
+        left = np.mean(gaps**2) / (2 * self.ranks.var())
         return bool(left < (_BINARY_LEFT if self.is_binary else _LEFT))
 
 
@@ -69,19 +72,22 @@ def _is_identifier(name: str, x: np.ndarray) -> bool:
 def _findings(rows: Design) -> Iterator[str]:
     shuffled = np.random.default_rng(0).permutation(len(rows.t))  # Ties must not follow the file's order.
     rows, in_file_order = rows.take(shuffled), np.argsort(shuffled)
-    schema, treatment = rows.X.schema, _Variable(rows.t.astype(float))
+    schema, treatment = rows.X.schema, _Variable(rows.t.astype(float), rows.groups)
     matrix = rows.X.values.tocsc() if sparse.issparse(rows.X.values) else rows.X.values
     observed = slice(None) if not isinstance(rows, Study) or rows.observed is None else rows.observed
-    outcome = _Variable(rows.y[observed]) if isinstance(rows, Study) and len(rows.y[observed]) else None
+    observed_groups = None if rows.groups is None else rows.groups[observed]
+    outcome = (
+        _Variable(rows.y[observed], observed_groups) if isinstance(rows, Study) and len(rows.y[observed]) else None
+    )
     for j in np.flatnonzero(np.ravel((matrix != 0).sum(axis=0)) >= _LEAST_ROWS).tolist():
         x = dense(matrix[:, j : j + 1])[:, 0].astype(float)
-        column, name = _Variable(x), schema.describe(j)
+        column, name = _Variable(x, rows.groups), schema.describe(j)
         if j not in schema.categories and _is_identifier(schema.label(j), x[in_file_order]):
             yield f"{name} looks like an identifier"
         if treatment.is_determined_by(column):
             yield f"{name} nearly determines the treatment"
         if outcome is not None:
-            column = column if isinstance(observed, slice) else _Variable(x[observed])
+            column = column if isinstance(observed, slice) else _Variable(x[observed], observed_groups)
             determines, follows = outcome.is_determined_by(column), column.is_determined_by(outcome)
             if (determines or follows) and not _leaves_effect_in_view(column, outcome, rows.t[observed]):
                 yield f"{name} {'nearly determines' if determines else 'is nearly a function of'} the outcome"
@@ -101,6 +107,6 @@ def suspect_columns(study: Blocks[Design], schema: Schema) -> list[Warning]:
     more = f"; and {len(findings) - 8} more" if len(findings) > 8 else ""
     message = (
         f"Suspect covariates: {'; '.join(findings[:8])}{more}. Identifiers, and columns that were measured after the "
-        "treatment, distort the estimate. Leave them out, or name the pre-treatment columns in covariates=."
+        "treatment, distort the estimate. Leave them out of the covariates."
     )
     return [LeakageWarning(message)]

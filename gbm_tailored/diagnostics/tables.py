@@ -68,6 +68,7 @@ def diagnose(
     estimand: str = "ate",
     sample_weight: ArrayLike | None = None,
     treated: Any = None,
+    weight_kind: str | None = None,
 ) -> Diagnostics:
     """Return balance, effective sample size, the largest weights, overlap and calibration for the scores `p`.
 
@@ -75,6 +76,6 @@ def diagnose(
     """
     data = learn(X)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
-    scored = checked_sample(t, p, estimand, sample_weight, None, treated).only()
+    scored = checked_sample(t, p, estimand, sample_weight, None, treated, weight_kind).only()
     sample = Blocks(ScoredDesign(**scored.parts(), X=data))
     return diagnose_sample(sample, estimand, data.schema.expanded_labels(), scarce_share(sample, estimand))

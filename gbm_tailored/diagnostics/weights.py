@@ -34,14 +34,23 @@ class WeightSummary:
     @classmethod
     def of(cls, rows: Scored, estimand: str) -> WeightSummary:
         by_arm = np.array(rows.arm_weights(estimand))
-        weights = by_arm.sum(axis=0)
-        top = np.argsort(-weights, kind="stable")[:_LISTED_ROWS].tolist()
+        count = rows.multiplicity()
+        single = by_arm / np.maximum(count, 1)
+        weights = single.sum(axis=0)
+        position = np.arange(len(weights)) if rows.source is None else rows.source
+        order = np.argsort(-weights, kind="stable")
+        if rows.source is not None:  # A row of counts is listed once, by its heaviest piece.
+            order = order[np.sort(np.unique(position[order], return_index=True)[1])]
+        heaviest = [
+            _HeavyRow(rows.offset + int(position[i]), int(rows.t[i]), float(rows.p[i]), float(weights[i]))
+            for i in order[:_LISTED_ROWS]
+        ]
         return cls(
-            rows=np.count_nonzero(by_arm, axis=1),
+            rows=np.rint((by_arm > 0) @ count).astype(int),
             total=by_arm.sum(axis=1),
-            squares=(by_arm**2).sum(axis=1),
-            largest=by_arm.max(axis=1, initial=0),
-            heaviest=[_HeavyRow(rows.offset + i, int(rows.t[i]), float(rows.p[i]), float(weights[i])) for i in top],
+            squares=(by_arm * single).sum(axis=1),
+            largest=single.max(axis=1, initial=0),
+            heaviest=heaviest,
         )
 
     def __add__(self, other: WeightSummary) -> WeightSummary:

@@ -58,22 +58,19 @@ def _column_ends(rows: FittedStudy) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Support:
+class _Support:
     """Where the study has rows of both arms: a range of scores, and one of each column."""
 
     scores: tuple[float, float]
     lowest: np.ndarray
     highest: np.ndarray
-    #: The score of every row, as in a simple trial, or None.
-    only_score: float | None
 
     @classmethod
-    def of(cls, split: Split) -> Support:
+    def of(cls, split: Split) -> _Support:
         ends = np.vstack(split.raw.each(_column_ends))
         lowest, highest = np.fmin.reduce(ends), np.fmax.reduce(ends)
         margin = _MARGIN * (highest - lowest)
-        least, most = _score_range(split.raw)
-        return cls(_common_scores(split), lowest - margin, highest + margin, float(least) if least == most else None)
+        return cls(_common_scores(split), lowest - margin, highest + margin)
 
     def excludes(self, data: Covariates) -> np.ndarray:
         """Mark the rows with a value beyond its column's range, or missing where the study had no gaps."""
@@ -110,7 +107,7 @@ class _Models:
     score_models: Sequence[FoldModel]
     outcome_models: Sequence[FoldModel]
     known: Any
-    support: Support
+    support: _Support
 
     def _known_scores(self, X: Any, rows: int) -> np.ndarray:
         if self.known is None:
@@ -141,7 +138,7 @@ class _Models:
         return {"propensity": p, "mu0": mu0, "mu1": mu1, "outside_overlap": outside}
 
 
-def _known_source(X: Any, given: Any, column: str | None, only_score: float | None) -> Any:
+def _known_source(X: Any, given: Any, column: str | None, split: Split) -> Any:
     """Return where new rows' scores come from, when the study's were known: see `_Models.known`."""
     frame = X if is_on_dask(X) else as_frame(X)
     names = [] if frame is None else list(frame.columns)
@@ -153,8 +150,9 @@ def _known_source(X: Any, given: Any, column: str | None, only_score: float | No
         return given
     if same_name := [name for name in names if str(name) == column]:
         return same_name[0]
-    if only_score is not None:
-        return only_score
+    lowest, highest = _score_range(split.raw)
+    if lowest == highest:
+        return float(lowest)
     message = (
         "The study's scores were known and varied, so no model predicts them: propensity is NaN, and outside_overlap "
         "rests on the covariates alone. Give the new rows' scores as propensity=."
@@ -163,7 +161,7 @@ def _known_source(X: Any, given: Any, column: str | None, only_score: float | No
     return None
 
 
-def predict_rows(X: Any, propensity: Any, support: Support, fitting: Fitting, score_column: str | None) -> Any:
+def predict_rows(X: Any, propensity: Any, split: Split, fitting: Fitting, score_column: str | None) -> Any:
     """Return a `Table` of predictions or, for a Dask frame, a lazy frame."""
     backend = fitting.fitters[0].backend
     score_models = [model for fit in fitting.fits for model in fit.score_models]
@@ -173,7 +171,7 @@ def predict_rows(X: Any, propensity: Any, support: Support, fitting: Fitting, sc
         columns=Columns.of(backend.schema, getattr(backend, "X", None)),
         score_models=score_models,
         outcome_models=[model for fit in fitting.fits for model in fit.outcome_models],
-        known=None if score_models else _known_source(X, propensity, score_column, support.only_score),
-        support=support,
+        known=None if score_models else _known_source(X, propensity, score_column, split),
+        support=_Support.of(split),
     )
     return over_partitions(X, models.columns, models, _DTYPES) if is_on_dask(X) else Table(models(X))

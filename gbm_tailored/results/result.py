@@ -23,7 +23,7 @@ from ..report import page, plots, summary
 from ..support.files import write_atomically
 from ..support.table import Table
 from .follow_ups import FollowUps
-from .prediction import Support, predict_rows
+from .prediction import predict_rows
 from .quantiles import QuantileEffects, quantile_effects
 from .sensitivity import Sensitivity, benchmark_row, scale_of
 from .subgroups import Subgroups, subgroup_effects
@@ -165,10 +165,6 @@ class EffectResult:
         check_aligned({"X": self._later, "groups": groups})  # It compares pandas indexes, where both have one.
         return subgroup_effects(self._later.splits, self._later.schema, groups, level)
 
-    @cached_property
-    def _support(self) -> Support:
-        return Support.of(self._later.splits[0])
-
     def predict(self, X: Any, *, propensity: Any = None) -> Any:
         """Return a table of `propensity`, `mu0`, `mu1` and `outside_overlap` for new rows; for Dask, a lazy frame.
 
@@ -177,7 +173,7 @@ class EffectResult:
         balance its own rows. Known scores carry over if they were one number, or a column that `X` also has;
         otherwise give the new rows' as `propensity`.
         """
-        return predict_rows(X, propensity, self._support, self._fitted, self.roles.propensity)
+        return predict_rows(X, propensity, self._later.splits[0], self._fitted, self.roles.propensity)
 
     def conditional_effects(
         self, covariates: Any = None, model: Any = None, *, lower_is_better: bool = False
@@ -228,12 +224,13 @@ class EffectResult:
         if not covariates:
             raise ValueError("benchmark needs the name of at least one covariate")
         first, schema, lines = self._later.splits[0], self._later.schema, []
+        full = first if self._fitted.known is None else self._fitted.refit_without([], first.final)
         for names in covariates:
             columns = [
                 covariate_position(schema, name, "covariates") for name in ([names] if is_name(names) else names)
             ]
             short = self._fitted.refit_without(columns, first.final)
-            lines.append((", ".join(map(schema.label, columns)), *benchmark_row(first, short)))
+            lines.append((", ".join(map(schema.label, columns)), *benchmark_row(full, short)))
         return Table.from_rows(["covariates", "cf_y", "cf_d", "rho", "change"], lines)
 
     @property
