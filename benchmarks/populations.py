@@ -64,6 +64,8 @@ class Sample:
     X: Any
     numbers: np.ndarray
     t: np.ndarray
+    #: For a real table, the position of each row in it.
+    drawn: np.ndarray | None = None
 
 
 def with_text_levels(frame: Any) -> Any:
@@ -102,6 +104,6 @@ def draw_case(
     if family in placebos.TABLES:
         drawn = rng.integers(len(whole.e), size=rows)
         X = whole.X.iloc[drawn].reset_index(drop=True)
-        return population, Sample(X, whole.numbers[drawn], rng.binomial(1, population.e[drawn]))
+        return population, Sample(X, whole.numbers[drawn], rng.binomial(1, population.e[drawn]), drawn)
     new = _simulated(family, seed, rows)
     return population, Sample(new.X, new.X, rng.binomial(1, expit(intercept + slope * logit(new.e))))
