@@ -13,6 +13,13 @@ from .validation import check_aligned, check_arm_weights, check_groups, check_tr
 
 #: From a cluster, about 200,000 rows come to this process, and more where an arm would have under 20,000.
 _SAMPLE_ROWS, _LEAST_ARM_ROWS = 200_000, 20_000
+#: Counted rows are written out up to the same number, or up to this many cells.
+_MOST_CELLS = 20_000_000
+
+
+def _chances(counts: np.ndarray, rows: float = _SAMPLE_ROWS) -> np.ndarray:
+    """Return each arm's chance of being in a sample of about this many `rows`."""
+    return np.minimum(np.maximum(rows / counts.sum(), _LEAST_ARM_ROWS / _SAMPLE_ROWS * rows / counts), 1)
 
 
 def _thinned(position: int, chances: np.ndarray, X: Any, t: Any, w: Any, groups: Any) -> tuple[Any, ...]:
@@ -41,8 +48,7 @@ def _sample_of_dask(X: Any, t: Any, sample_weight: Any, groups: Any, arms: Arms)
     tables = list(np.ravel((X.rechunk({1: -1}) if hasattr(X, "rechunk") else X).to_delayed()))
     named = {"treatment t": t, "sample_weight": sample_weight, "groups": groups}
     columns = [_partitions(collection, name, len(tables)) for name, collection in named.items()]
-    counts = np.array([arms.control_rows, arms.treated_rows])
-    chances = np.minimum(np.maximum(_SAMPLE_ROWS / counts.sum(), _LEAST_ARM_ROWS / counts), 1)
+    chances = _chances(np.array([arms.control_rows, arms.treated_rows]))
     tasks = [dask.delayed(_thinned)(k, chances, *part) for k, part in enumerate(zip(tables, *columns, strict=True))]
     blocks, *vectors = zip(*dask.compute(*tasks), strict=True)
     if hasattr(blocks[0], "columns"):
@@ -52,10 +58,21 @@ def _sample_of_dask(X: Any, t: Any, sample_weight: Any, groups: Any, arms: Arms)
     return table, *(None if parts[0] is None else np.concatenate(parts) for parts in vectors)
 
 
+def _repeats(t: np.ndarray, counts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of counted rows, each as often as it is in a bounded sample, and their weights."""
+    room = min(_SAMPLE_ROWS, max(_MOST_CELLS // width, len(t)))
+    chances = _chances(np.bincount(t, counts), room)[t]
+    rows = np.repeat(np.arange(len(t)), np.random.default_rng(0).binomial(counts.astype(np.int64), chances))
+    return rows, 1 / chances[rows]
+
+
 def read_treatment_rows(
     X: Any, t: Any, sample_weight: Any, groups: Any
 ) -> tuple[Covariates, np.ndarray, np.ndarray, np.ndarray | None, Arms]:
-    """Return validated covariates, treatment, weights and clusters, and the arms' sizes in the whole table."""
+    """Return validated covariates, treatment, weights and clusters, and the arms' sizes in the whole table.
+
+    Where the weights count repeated rows, those rows are written out, since a search must know how many there are.
+    """
     if hasattr(X, "get_label"):
         raise ValueError(f"X is a {type(X).__name__}; pass the covariates themselves")
     if hasattr(t, "to_delayed") and not hasattr(X, "to_delayed"):
@@ -65,4 +82,8 @@ def read_treatment_rows(
         X, t, sample_weight, groups = _sample_of_dask(X, t, sample_weight, groups, arms)
     data, labels = learn(X), check_treatment(t)
     check_aligned({"X": X, "treatment t": t, "sample_weight": sample_weight, "groups": groups})
-    return data, labels, check_arm_weights(sample_weight, labels), check_groups(groups), arms
+    w, clusters = check_arm_weights(sample_weight, labels), check_groups(groups)
+    if arms.unit == 1 and w.max() > 1 and not (w % 1).any():
+        rows, w = _repeats(labels, w, data.schema.width)
+        data, labels, clusters = data.take(rows), labels[rows], None if clusters is None else clusters[rows]
+    return data, labels, w, clusters, arms
