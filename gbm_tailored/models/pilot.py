@@ -59,7 +59,7 @@ class Pilot:
         return cls(TermModel.from_json(model["regression"]), schema_from_json(model["schema"]))
 
     def _profile(self) -> Profile:
-        return Profile(self.schema.width, self.schema.names, self.terms.core.coefficients, may_overfit=False)
+        return Profile(self.schema.names, self.terms.core.coefficients, is_searched=True)
 
 
 def _lowest_logit(share: float, rows: float, reweighted: bool, onto_all_rows: bool) -> float:

@@ -18,7 +18,15 @@ from .datasets import read_by_getters, reader_for, with_dropped_margins
 from .marks import UNKNOWN_START, check_marks, mark_of, note_margins
 from .metrics import Metric, check_has_labels
 from .pilots import check_pilot, judge_start, pilot_margins, profile_of
-from .settings import Recipe, Tuning, after_pilot, default_rounds, make_recipe, plain_trees_lose, rounds_after_pilot
+from .settings import (
+    Recipe,
+    Tuning,
+    default_rounds,
+    make_recipe,
+    plain_trees_lose,
+    recipe_after_pilot,
+    rounds_after_pilot,
+)
 from .tables import for_each_row
 from .training import Training, require_margins
 
@@ -144,7 +152,7 @@ class Objective:
         """Return booster parameters for the 0/1 treatment `t`, meant for the number of `rounds`.
 
         Stock penalties assume log-loss, whose Hessian is 12 to 20,000 times larger than that of "mse". These
-        are scaled to the Hessian at the base rate. After a pilot, a split must also stand out from chance.
+        are scaled to the Hessian at the base rate. After a pilot, trees are deeper and take shorter steps.
         `t` and `sample_weight` may be Dask collections.
 
         Warns
@@ -158,19 +166,19 @@ class Objective:
                 f"sample_weight averages {arms.unit:.2g}, too small for the boosters' tolerances; divide it by its mean"
             )
             give([DataWarning(message)])
-        if self.pilot is None and plain_trees_lose(self.rule, arms):
+        if self.pilot is not None:
+            recipe = recipe_after_pilot(self.rule, arms)
+            return self._params(recipe) | self._penalties(recipe)
+        if plain_trees_lose(self.rule, arms):
             give([self._advise_pilot(arms, weighted=sample_weight is not None)])
-        recipe = self._recipe(arms)
-        return self._params(recipe) | self._penalties(recipe)
+        return self._plain_params(arms)
 
     def _advise_pilot(self, arms: Arms, weighted: bool) -> Warning:
-        is_default = self.rule.name == "mse"
-        rule, pilot_rule = ("", "") if is_default else ("objective.rule, ", ", rule=objective.rule")
         pilot_weights, weights = (", w", "weight=w, ") if weighted else ("", "")
         return SettingWarning(
-            f"With {arms.rate:.1%} of {arms.total / arms.unit:,.0f} rows treated, plain trees on this rule tend to "
+            f"With {arms.rate:.1%} of {arms.total / arms.unit:,.0f} rows treated, plain trees tend to "
             "give worse weights than tuned log-loss. Start them from a pilot, and then ask for params and rounds:\n"
-            f"    objective = gt.{type(self).__name__}({rule}pilot=gt.fit_pilot(X, t{pilot_weights}{pilot_rule}))\n"
+            f"    objective = gt.{type(self).__name__}(pilot=gt.fit_pilot(X, t{pilot_weights}))\n"
             f"    train = {self._dataset_class}(X, t, {weights}{self._margins_keyword}=objective.margins(X))"
         )
 
@@ -178,7 +186,7 @@ class Objective:
         """Return the number of boosting rounds that goes with `params`."""
         arms = count_arms(t, sample_weight)
         if self.pilot is not None:
-            return rounds_after_pilot(arms)
+            return rounds_after_pilot(arms, profile_of(self.pilot).is_searched)
         return default_rounds(self.rule, arms, has_start=not self._for_lightgbm)
 
     def predict(self, booster: Any, X: Any, **predict_args: Any) -> np.ndarray:
@@ -205,8 +213,12 @@ class Objective:
         return for_each_row(scores, X)
 
     def _recipe(self, arms: Arms) -> Recipe:
-        recipe = make_recipe(self.rule, arms, self._tuned.get(self.rule.name, self._tuned["mse"]))
-        return recipe if self.pilot is None else after_pilot(recipe, arms, profile_of(self.pilot).columns)
+        return make_recipe(self.rule, arms, self._tuned.get(self.rule.name, self._tuned["mse"]))
+
+    def _plain_params(self, arms: Arms) -> dict[str, Any]:
+        """Return `params` for an objective without a pilot."""
+        recipe = self._recipe(arms)
+        return self._params(recipe) | self._penalties(recipe)
 
     def _check_same_rule(self, trained: Rule) -> None:
         if trained != self.rule:

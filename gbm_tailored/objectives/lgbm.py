@@ -8,8 +8,8 @@ import sys
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from ..inputs.arms import Arms
 from ..inputs.validation import check_finite
 from ..support.alerts import RawMarginWarning, SettingWarning, give
 from ..support.callers import callers
@@ -85,12 +85,9 @@ class LightGBMObjective(Objective):
         "log": Tuning(0.8, l2_rows=65, least_leaf_rows=1, smoothing_rows=1800, rate_decay=0.45),
     }
 
-    def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        params = super().params(t, sample_weight)
+    def _plain_params(self, arms: Arms) -> dict[str, Any]:
         # Trees that have a start, from a pilot or in the classifier, keep the L2 penalty.
-        return params if self.pilot is not None else params | {"reg_lambda": 0.0, "cat_l2": 0.0}
-
-    params.__doc__ = Objective.params.__doc__
+        return super()._plain_params(arms) | {"reg_lambda": 0.0, "cat_l2": 0.0}
 
     def _params(self, recipe: Recipe) -> dict[str, Any]:
         # Where a parameter has aliases, these are the wrappers' names, so that the dict serves them too.
@@ -108,6 +105,7 @@ class LightGBMObjective(Objective):
         return {
             "path_smooth": recipe.smoothing_rows,
             "min_split_gain": recipe.min_gain,
+            "reg_alpha": recipe.l1,
             "reg_lambda": recipe.l2,
             "cat_l2": recipe.l2 / 2,
             "cat_smooth": 10 * recipe.row_hessian,  # It is added to a level's Hessian.

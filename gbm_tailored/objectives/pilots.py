@@ -26,18 +26,18 @@ _LEAST_LOSS_RATIO = 0.8
 class Profile:
     """What an objective reads of a pilot, besides its scores."""
 
-    columns: int | None
     names: Any
     #: The part whose numbers tell it from any other pilot.
     learnt: Any
-    may_overfit: bool = True
+    #: Whether it comes from the search of `fit_pilot`, whose penalties are sized to chance.
+    is_searched: bool = False
 
 
 def profile_of(pilot: Any) -> Profile:
     """Ask a pilot from `fit_pilot` itself, and read any other by scikit-learn's conventions."""
     if hasattr(type(pilot), "_profile"):
         return pilot._profile()
-    return Profile(getattr(pilot, "n_features_in_", None), getattr(pilot, "feature_names_in_", None), pilot)
+    return Profile(getattr(pilot, "feature_names_in_", None), pilot)
 
 
 def check_pilot(pilot: Any) -> None:
@@ -95,7 +95,7 @@ def judge_start(pilot: Any, p: np.ndarray, t: np.ndarray, w: np.ndarray) -> list
             "The starting scores predict the treatment worse than its base rate does. Check that the margins are "
             "those of these rows, in this order. If so, the pilot is overconfident: regularise it, or use fit_pilot."
         )
-    elif profile_of(pilot).may_overfit and _is_clearly_positive(_LEAST_LOSS_RATIO * implied_losses - losses, w):
+    elif not profile_of(pilot).is_searched and _is_clearly_positive(_LEAST_LOSS_RATIO * implied_losses - losses, w):
         message = (
             f"The pilot's log-loss on the training rows is {np.average(losses, weights=w):.3g}, where its own scores "
             f"imply {np.average(implied_losses, weights=w):.3g}. If it was fitted to these rows, it has overfitted "

@@ -18,10 +18,10 @@ ROUNDS = 150
 _TUNED_AT_ROWS = 2400
 #: The learning rate stops falling at so many times those rows.
 _LARGEST_DECAY_SIZE = 50
-#: After a pilot, a split needs this chi-square in a table of 24,000 cells.
-_START_CHI_SQUARE = 4
-#: The columns that are assumed where a pilot does not tell its own.
-_USUAL_COLUMNS = 20
+#: In a table of 24,000 cells, a split stands out from chance at this chi-square.
+_CLEAR_CHI_SQUARE = 4
+#: The rounds after `fit_pilot`, which has searched for the same shapes, and after any other pilot.
+_ROUNDS_AFTER_SEARCH, _ROUNDS_AFTER_OTHER = 30, 100
 #: Below so many effective rows the penalties shrink, or they would leave no split at all.
 _SMALL_SAMPLE = 200
 #: Trees gain a level at each of these effective sizes.
@@ -44,6 +44,10 @@ class Tuning:
     smoothing_rows: float = 0.0
     #: The learning rate falls with this power of the rows. The deeper trees of a large sample would fit its noise.
     rate_decay: float = 0.0
+
+
+#: After a pilot, both boosters have a start, and so take the same figures.
+_AFTER_PILOT = Tuning(0.25, l2_rows=60, least_leaf_rows=0.3)
 
 
 @dataclass(frozen=True)
@@ -83,9 +87,13 @@ def _slowdown(arms: Arms) -> float:
     return max(_information(arms), _LEAST_INFORMATION) ** 0.9
 
 
+def _longer_for_size(arms: Arms) -> float:
+    return float(np.clip((effective_rows(arms) / 10_000) ** 0.25, 1, 3))
+
+
 def default_rounds(rule: Rule, arms: Arms, has_start: bool) -> int:
     """Large samples take longer to fit, and so do rare arms, whose steps are shorter."""
-    for_size = float(np.clip((effective_rows(arms) / 10_000) ** 0.25, 1, 3))
+    for_size = _longer_for_size(arms)
     if has_start:
         return round(ROUNDS * for_size / _slowdown(arms) ** 0.7)
     # Each Newton step into the tail multiplies the margin, so the way from 0 takes the logarithm of its length.
@@ -127,19 +135,34 @@ def make_recipe(rule: Rule, arms: Arms, tuning: Tuning) -> Recipe:
     )
 
 
-def after_pilot(recipe: Recipe, arms: Arms, columns: int | None) -> Recipe:
-    """Return the settings for trees that start from a pilot, and so have only what it missed left to find.
+def recipe_after_pilot(rule: Rule, arms: Arms) -> Recipe:
+    """Return the settings for trees that refine a pilot: deeper ones, with shorter steps.
+
+    A leaf keeps still unless its gradient is a quarter of the standard error of the number treated.
+    """
+    plain = make_recipe(rule, arms, _AFTER_PILOT)
+    standard_error = arms.unit * np.sqrt(effective_rows(arms) / 4)
+    return replace(plain, start=0.0, depth=plain.depth + 2, l1=float(standard_error) / 4, max_step=plain.max_step / 3)
+
+
+def rounds_after_pilot(arms: Arms, is_searched: bool) -> int:
+    return round((_ROUNDS_AFTER_SEARCH if is_searched else _ROUNDS_AFTER_OTHER) * _longer_for_size(arms))
+
+
+def beyond_chance(recipe: Recipe, arms: Arms, columns: int) -> Recipe:
+    """Return settings under which trees from a pilot soon find no split, so that training can stop there.
 
     A split must stand out from chance, and the more so in a large table, where each needless round costs seconds.
     """
-    cells = (columns or _USUAL_COLUMNS) * arms.total / arms.unit
-    chi_square = float(np.clip(_START_CHI_SQUARE * (cells / 24_000) ** 0.25, 4, 20))
+    cells = columns * arms.total / arms.unit
+    chi_square = float(np.clip(_CLEAR_CHI_SQUARE * (cells / 24_000) ** 0.25, 4, 20))
     return replace(recipe, start=0.0, min_gain=chi_square * recipe.gain_unit)
 
 
-def rounds_after_pilot(arms: Arms) -> int:
-    return 50
-
-
 def plain_trees_lose(rule: Rule, arms: Arms) -> bool:
-    return rule.name == "mse" and min(arms.rate, 1 - arms.rate) < 0.1
+    """Say whether trees without a pilot give worse weights than tuned log-loss, on average over the tuning designs.
+
+    They do if the smaller arm has under 10% of 2,000 rows, 14% of 5,000, 23% of 30,000, or 28% of 100,000 or more.
+    """
+    least_share = min(0.045 * np.log(arms.total / arms.unit / 200), 0.28)
+    return rule.name == "mse" and bool(min(arms.rate, 1 - arms.rate) < least_share)

@@ -19,7 +19,7 @@ from ...inputs.validation import check_between, check_choice, check_count
 from ...objectives.base import Objective
 from ...objectives.errors import explained
 from ...objectives.pilots import pilot_margins
-from ...objectives.settings import ROUNDS, bin_count
+from ...objectives.settings import ROUNDS, beyond_chance, bin_count
 from ...rules import Rule
 from ...study.blocks import Blocks
 from ...study.records import Design
@@ -180,6 +180,8 @@ class BoostedClassifier(TailoredClassifier):
             recipe = replace(recipe, learning_rate=rate, max_step=recipe.max_step * recipe.learning_rate / rate)
         if self.max_depth is not None:
             recipe = replace(recipe, depth=check_count(self.max_depth, "max_depth"))
+        if objective.pilot is not None:
+            recipe = beyond_chance(recipe, arms, schema.width)
         if not self.fit_intercept:
             recipe = replace(recipe, start=0.0)
 
