@@ -70,7 +70,16 @@ class UserModel:
     def fit(cls, model: Any, columns: Columns, rows: Study, seed: int) -> UserModel:
         first_row = columns.as_frame(rows.X.take(np.arange(1))) if columns.schema.names else None
         found = cls(seeded_copy(model, seed), columns, RowReader.for_model(model, first_row).frame is not None)
-        fit_nested(found.regressor, found._read(rows.X), rows.y, None if (rows.w == 1).all() else rows.w, rows.groups)
+        weights = None if (rows.w == 1).all() else rows.w
+        try:
+            fit_nested(found.regressor, found._read(rows.X), rows.y, weights, rows.groups)
+        except ValueError as error:
+            if not str(error).startswith("sample_weight was given"):
+                raise
+            raise ValueError(
+                "model must take sample_weight in fit, since the study's weights or its estimand weight the rows; "
+                "choose another regressor, or the default"
+            ) from None
         return found
 
     def _read(self, data: Covariates) -> Any:

@@ -17,6 +17,8 @@ from .new_rows import Columns
 _LEAST_LEAF_SHARE = 0.02
 #: To be a round number, a threshold may pass 1% of the rows that reach it.
 _ROUNDING_SHARE = 0.01
+#: Past 5 categories, the others are listed if they are fewer.
+_MOST_LISTED = 5
 #: Categories are split by their plain means, with nothing added for noise: the benefits are predictions.
 _PLAIN_CATEGORIES = {"cat_smooth": 1e-3, "cat_l2": 0, "min_data_per_group": 1, "max_cat_to_onehot": 2}
 
@@ -44,7 +46,11 @@ class Condition:
     def _on_values(self, name: str, columns: Columns) -> str:
         """Return the condition on values that are present, or nothing if none meets it."""
         if self.levels is not None:
-            labels = [str(columns.schema.categories[self.column][code]) for code in sorted(self.levels)]
+            known = list(map(str, columns.schema.categories[self.column]))
+            labels = [known[code] for code in sorted(self.levels)]
+            others = [label for code, label in enumerate(known) if code not in self.levels]
+            if len(labels) > max(_MOST_LISTED, len(others)):
+                return f"{name} is none of {', '.join(others)}" if others else f"{name} is not missing"
             return f"{name} is {' or '.join(labels)}" if labels else ""
         if self.low >= self.high:
             return ""

@@ -58,19 +58,22 @@ def _column_ends(rows: FittedStudy) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Support:
+class Support:
     """Where the study has rows of both arms: a range of scores, and one of each column."""
 
     scores: tuple[float, float]
     lowest: np.ndarray
     highest: np.ndarray
+    #: The score of every row, as in a simple trial, or None.
+    only_score: float | None
 
     @classmethod
-    def of(cls, split: Split) -> _Support:
+    def of(cls, split: Split) -> Support:
         ends = np.vstack(split.raw.each(_column_ends))
         lowest, highest = np.fmin.reduce(ends), np.fmax.reduce(ends)
         margin = _MARGIN * (highest - lowest)
-        return cls(_common_scores(split), lowest - margin, highest + margin)
+        least, most = _score_range(split.raw)
+        return cls(_common_scores(split), lowest - margin, highest + margin, float(least) if least == most else None)
 
     def excludes(self, data: Covariates) -> np.ndarray:
         """Mark the rows with a value beyond its column's range, or missing where the study had no gaps."""
@@ -107,7 +110,7 @@ class _Models:
     score_models: Sequence[FoldModel]
     outcome_models: Sequence[FoldModel]
     known: Any
-    support: _Support
+    support: Support
 
     def _known_scores(self, X: Any, rows: int) -> np.ndarray:
         if self.known is None:
@@ -138,7 +141,7 @@ class _Models:
         return {"propensity": p, "mu0": mu0, "mu1": mu1, "outside_overlap": outside}
 
 
-def _known_source(X: Any, given: Any, column: str | None, split: Split) -> Any:
+def _known_source(X: Any, given: Any, column: str | None, only_score: float | None) -> Any:
     """Return where new rows' scores come from, when the study's were known: see `_Models.known`."""
     frame = X if is_on_dask(X) else as_frame(X)
     names = [] if frame is None else list(frame.columns)
@@ -150,9 +153,8 @@ def _known_source(X: Any, given: Any, column: str | None, split: Split) -> Any:
         return given
     if same_name := [name for name in names if str(name) == column]:
         return same_name[0]
-    lowest, highest = _score_range(split.raw)
-    if lowest == highest:
-        return float(lowest)
+    if only_score is not None:
+        return only_score
     message = (
         "The study's scores were known and varied, so no model predicts them: propensity is NaN, and outside_overlap "
         "rests on the covariates alone. Give the new rows' scores as propensity=."
@@ -161,7 +163,7 @@ def _known_source(X: Any, given: Any, column: str | None, split: Split) -> Any:
     return None
 
 
-def predict_rows(X: Any, propensity: Any, split: Split, fitting: Fitting, score_column: str | None) -> Any:
+def predict_rows(X: Any, propensity: Any, support: Support, fitting: Fitting, score_column: str | None) -> Any:
     """Return a `Table` of predictions or, for a Dask frame, a lazy frame."""
     backend = fitting.fitters[0].backend
     score_models = [model for fit in fitting.fits for model in fit.score_models]
@@ -171,7 +173,7 @@ def predict_rows(X: Any, propensity: Any, split: Split, fitting: Fitting, score_
         columns=Columns.of(backend.schema, getattr(backend, "X", None)),
         score_models=score_models,
         outcome_models=[model for fit in fitting.fits for model in fit.outcome_models],
-        known=None if score_models else _known_source(X, propensity, score_column, split),
-        support=_Support.of(split),
+        known=None if score_models else _known_source(X, propensity, score_column, support.only_score),
+        support=support,
     )
     return over_partitions(X, models.columns, models, _DTYPES) if is_on_dask(X) else Table(models(X))

@@ -23,7 +23,7 @@ from ..report import page, plots, summary
 from ..support.files import write_atomically
 from ..support.table import Table
 from .follow_ups import FollowUps
-from .prediction import predict_rows
+from .prediction import Support, predict_rows
 from .quantiles import QuantileEffects, quantile_effects
 from .sensitivity import Sensitivity, benchmark_row, scale_of
 from .subgroups import Subgroups, subgroup_effects
@@ -165,6 +165,10 @@ class EffectResult:
         check_aligned({"X": self._later, "groups": groups})  # It compares pandas indexes, where both have one.
         return subgroup_effects(self._later.splits, self._later.schema, groups, level)
 
+    @cached_property
+    def _support(self) -> Support:
+        return Support.of(self._later.splits[0])
+
     def predict(self, X: Any, *, propensity: Any = None) -> Any:
         """Return a table of `propensity`, `mu0`, `mu1` and `outside_overlap` for new rows; for Dask, a lazy frame.
 
@@ -173,7 +177,7 @@ class EffectResult:
         balance its own rows. Known scores carry over if they were one number, or a column that `X` also has;
         otherwise give the new rows' as `propensity`.
         """
-        return predict_rows(X, propensity, self._later.splits[0], self._fitted, self.roles.propensity)
+        return predict_rows(X, propensity, self._support, self._fitted, self.roles.propensity)
 
     def conditional_effects(
         self, covariates: Any = None, model: Any = None, *, lower_is_better: bool = False

@@ -190,5 +190,11 @@ def test_bad_arguments(result, arguments, message):
         result.conditional_effects(**arguments)
 
 
+def test_a_regressor_without_weights_cannot_serve_the_att(study):
+    result = analyse(study[:200], propensity="score", estimand="att", folds=2)
+    with pytest.raises(ValueError, match=r"model must take sample_weight.*estimand"):
+        result.conditional_effects("age", KNeighborsRegressor())
+
+
 def test_naming_all_covariates_is_naming_none(result, effects, new):
     assert_array_equal(result.conditional_effects(COVARIATES[::-1]).predict(new), effects.predict(new))

@@ -105,6 +105,13 @@ def test_a_tree_does_what_its_text_says_and_beats_treating_all_or_none(seed, dep
     assert all(len(path) <= depth for path in leaves.paths)
 
 
+def test_a_long_list_of_labels_is_given_by_its_exceptions():
+    frame = pd.DataFrame({"shop": pd.Categorical(np.arange(200) % 20)})
+    data = learn(frame)
+    leaves = fit_tree(data, np.where(frame.shop.isin([3, 7]), -1.0, 1.0), np.ones(200), 1)
+    assert leaves.describe(Columns.of(data.schema, frame)) == ["shop is none of 3, 7"]
+
+
 def test_a_rule_that_few_rows_can_judge_warns(result):
     with pytest.warns(gt.SmallSampleWarning, match="rests on few rows.*broader rule"):
         result.policy_gain(np.arange(2000) < 4)
