@@ -13,7 +13,7 @@ from ..study.records import Design
 from .backend import FoldModel
 from .folds import Folds
 
-#: Each model predicts about so many shuffled rows, and never more cells at once than the second.
+#: Each model predicts about 20,000 shuffled rows, and at most 5 million cells at once.
 _ROWS, _CELLS = 20_000, 5_000_000
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from ..study.blocks import Block, Blocks, Other, T
 from .cluster import Cluster
 
-#: Sums are added on the workers, so many at a time.
+#: Sums are added on the workers, 16 at a time.
 _FAN_IN = 16
 
 

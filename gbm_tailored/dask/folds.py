@@ -13,7 +13,7 @@ from ..inputs.validation import check_arm_sizes
 from ..study.blocks import Blocks
 from ..study.records import Assignment
 
-#: Up to so many clusters are dealt out one by one. Among more, chance balances the folds.
+#: Up to 10,000 clusters are dealt out one by one. Among more, chance balances the folds.
 _LISTED_CLUSTERS = 10_000
 
 

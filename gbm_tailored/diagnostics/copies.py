@@ -11,7 +11,7 @@ from ..inputs.covariates import Schema, dense
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
 
-#: So many rows of each arm clear nearly all columns, and only the others are read in full.
+#: Twenty rows of each arm clear nearly all columns, and only the others are read in full.
 _GLANCE_ROWS = 20
 
 

@@ -11,7 +11,7 @@ from ..study.blocks import Blocks
 from ..study.column_sums import ratio
 from ..study.records import ScoredDesign
 
-#: Up to so many rows in one block, the distributions are compared at every value. Beyond, sorting takes too long.
+#: Up to 20,000 rows in one block, the distributions are compared at every value. Beyond, sorting takes too long.
 _EXACT_UP_TO_ROWS = 20_000
 #: They are then compared in cells, 128 for each doubling of the distance from the median, which are the leading bits
 #: of a float32. The cells reach from 2**-20 to 2**8 standard deviations, and the distance is right to about 0.001.

@@ -18,7 +18,7 @@ from ..study.column_sums import impute, mean_and_scale
 from ..study.records import Scored
 from .tilt import BalancingProblem, row_losses, scores_of
 
-#: A feature is held within so many standard deviations, measured without its most extreme values.
+#: A feature is held within 8 standard deviations, measured without its most extreme values.
 _REACH = 8.0
 #: Each penalty is this much weaker than the last.
 _PENALTY_STEP = 3.0

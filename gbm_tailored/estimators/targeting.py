@@ -17,7 +17,7 @@ from .rare_events import outcome_range
 
 #: Predictions start at least this share of the range away from its ends, so that their logits are finite.
 _EDGE = 1e-4
-#: A shift of so many logits takes any prediction to an end of the range.
+#: A shift of 40 logits takes any prediction to an end of the range.
 _LARGEST_SHIFT = 40.0
 
 

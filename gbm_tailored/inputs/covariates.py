@@ -15,11 +15,11 @@ from .columns import Column, as_frame, check_text, id_error, read_array, read_fr
 from .labels import spelling_variants
 from .validation import listing, reject
 
-#: A sparse matrix of up to this many cells is made dense, so that it gives the result of its dense form.
+#: A sparse matrix of up to 20 million cells is made dense, so that it gives the result of its dense form.
 DENSE_CELLS = 20_000_000
 #: Past these, time and memory would run out in any case, and a table is refused at once.
 MAX_COLUMNS, MAX_CATEGORY_LEVELS = 200_000, 500_000
-#: A column should span so many steps of float32.
+#: A column should span 2,000 steps of float32.
 _FLOAT32_STEPS = 2000
 _BUILDING = threading.Lock()
 _FLOAT32_MAX = float(np.finfo(np.float32).max)

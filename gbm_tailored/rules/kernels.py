@@ -28,7 +28,7 @@ MSE_START = (2.191426, -6.02083, 5.899062, -2.830573, 0.7709832, 0.04159147, 0.1
 # A tabulated inverse link has 2**TABLE_BITS cubic pieces for each doubling of 1 + |z|/scale.
 TABLE_BITS = 9
 
-# So many rounded margins stay in the first-level cache.
+# A piece of 1,024 rounded margins stays in the first-level cache.
 _PIECE = 1024
 
 

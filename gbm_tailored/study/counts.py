@@ -13,7 +13,7 @@ import numpy as np
 from ..inputs.covariates import Covariates
 from .records import Assignment, Design, Rows
 
-#: Counts that add up to at most this are expanded. Larger ones are cut into about this many pieces.
+#: Counts that add up to at most 50,000 are expanded. Larger ones are cut into about as many pieces.
 MOST_PIECES = 50_000
 
 
