@@ -9,11 +9,11 @@ import numpy as np
 
 from .model import Factor
 
-#: Values are held within so many standard deviations, so that no outlier decides a slope or is squared.
+#: Values are held within 4 standard deviations, so that no outlier decides a slope or is squared.
 BOUND = 4.0
-#: Quantiles come from so many evenly spaced rows.
+#: Quantiles come from about 4,096 evenly spaced rows.
 _QUANTILE_ROWS = 4096
-#: Beyond this skewness a column also enters through its logarithm.
+#: Beyond a skewness of 0.9, a column also enters through its logarithm.
 _SKEWED = 0.9
 #: A 0/1 factor is scaled as if half the rows had it, so that a rare level's effect is shrunk the more.
 _INDICATOR_SCALE = 0.5
@@ -21,8 +21,8 @@ _INDICATOR_SCALE = 0.5
 
 def standardised(factor: Factor, x: np.ndarray) -> Factor | None:
     """Return `factor` with its centre and scale on the column `x`, or None if it is constant there."""
-    for glance in (x[:: max(1, len(x) // _QUANTILE_ROWS)], x):  # Any centre and scale will do, so a glance is enough.
-        values = factor.raw(glance)
+    for sample in (x[:: max(1, len(x) // _QUANTILE_ROWS)], x):  # Any centre and scale will do, so a sample is enough.
+        values = factor.raw(sample)
         if math.isnan(values @ values):
             values = values[~np.isnan(values)]
         if values.size and (gaps := values - values[0]).any():
@@ -53,20 +53,20 @@ def sorted_sample(x: np.ndarray) -> np.ndarray:
     return np.sort(present[:: max(1, len(present) // _QUANTILE_ROWS)])
 
 
-def _without_extremes(sample: np.ndarray) -> np.ndarray:
+def _winsorised(sample: np.ndarray) -> np.ndarray:
     outer = max(1, len(sample) // 200)
     return sample.clip(sample[outer], sample[-1 - outer]) if len(sample) > 2 else sample
 
 
 def _range_within(sample: np.ndarray, deviations: float) -> tuple[float, float]:
-    tamed = _without_extremes(sample)
-    reach = deviations * tamed.std() if tamed[0] < tamed[-1] else np.inf
-    return float(tamed.mean() - reach), float(tamed.mean() + reach)
+    bulk = _winsorised(sample)
+    reach = deviations * bulk.std() if bulk[0] < bulk[-1] else np.inf
+    return float(bulk.mean() - reach), float(bulk.mean() + reach)
 
 
 def _is_skewed(sample: np.ndarray) -> bool:
-    tamed = _without_extremes(sample)
-    deviations = tamed - tamed.mean()
+    bulk = _winsorised(sample)
+    deviations = bulk - bulk.mean()
     squares = deviations**2
     return bool(np.mean(squares * deviations) > _SKEWED * squares.mean() ** 1.5 > 0)
 

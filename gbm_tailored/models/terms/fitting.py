@@ -1,4 +1,4 @@
-"""Fit a term model, by turns of a search for terms and a Newton step."""
+"""Fit a term model by forward selection: search for candidates, select among them, take a Newton step, and repeat."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from .search import Residuals, ShapeSearch, product, promising_indexes, propose_
 from .selection import Equations, solve_with_ridge, stepwise
 from .small_effects import ColumnScreen, fit_level_effects
 
-#: A categorical with more levels gets shrunken effects, and no term for each level.
+#: A categorical of over 40 levels gets shrunken effects, and no term for each level.
 _MOST_LEVELS = 40
 #: Searches end sooner if one keeps no new term.
 _MOST_SEARCHES = 7
 #: Indexes are tried in these searches: once products are known, and with a search in between to refine them.
 _INDEX_SEARCHES = (1, 3, 5)
-#: From so many rows, a draft on one row in so many comes first, and then so many searches on all rows.
+#: From 40,000 rows, a draft is fitted to one row in 5, and only the last 2 searches use all rows.
 _DRAFT_FROM_ROWS, _DRAFT_STEP, _FINAL_SEARCHES = 40_000, 5, 2
 _LEAST_DRAFT_ROWS = 200
 _MOST_TERMS = 150
@@ -40,15 +40,11 @@ def most_columns(rows: int) -> int:
 
 @dataclass(frozen=True)
 class Penalties:
-    """The penalties of a fit.
-
-    A term enters if its chi-square is `entry` above what chance gives the best of all candidates. `ridge_factor`
-    multiplies the ridge penalty.
-    `slope_range` is the number of standard deviations over which a plain slope runs.
-    """
-
+    #: A term enters if its chi-square is this far above what chance gives the best of all candidates.
     entry: float
+    #: Multiplies the ridge penalty of highest marginal likelihood.
     ridge_factor: float
+    #: The number of standard deviations over which a plain slope runs.
     slope_range: float = BOUND
 
 
@@ -132,6 +128,7 @@ class _Fit:
     values: TermValues
     margins: np.ndarray
     basis: Basis = field(default_factory=Basis)
+    #: The constant and the treatment are always in the model. Selection has `kept` the others.
     forced: list[Term] = field(default_factory=lambda: [()])
     kept: list[Term] = field(default_factory=list)
     #: Ramps along the indexes: those of a few columns, and the whole predictions.
@@ -147,6 +144,7 @@ class _Fit:
         return self.problem.residuals(self.margins, self.degrees_of_freedom)
 
     def choose_columns(self) -> None:
+        """Give the columns their basis, as far as there is room. The rest get small effects."""
         problem, values = self.problem, self.values
         width, room = values.width - problem.by_arm, most_columns(values.rows)
         numeric = problem.numeric
@@ -164,17 +162,17 @@ class _Fit:
         if problem.by_arm and (treatment := standardised(Factor(width, "step"), values.column(width))):
             self.forced.append((treatment,))
 
-    def _prices(self, terms: list[Term], squares: np.ndarray, residuals: Residuals, gram: np.ndarray) -> np.ndarray:
-        """A term must beat the best of the candidates of its kind under pure noise, by its own robust variance."""
+    def _to_enter(self, terms: list[Term], squares: np.ndarray, residuals: Residuals, gram: np.ndarray) -> np.ndarray:
+        """Return each term's penalty: the risk inflation criterion, with the term's own sandwich variance."""
         if self.problem.groups is not None:
             _, cluster = np.unique(self.problem.groups, return_inverse=True)
             by_cluster = (np.bincount(cluster, residuals.gradient * self.values.term(term)) for term in terms)
             squares = np.array([sums @ sums for sums in by_cluster])
         dispersion = np.maximum(squares / gram.diagonal(), residuals.dispersion)
         count, linear = max(self.values.width, len(self.basis.linear), 3), set(self.basis.linear)
-        rivals = [count if len(term) == 1 and term[0] in linear else count * (count / 2 + 20) for term in terms]
-        prices = (2 * np.log(rivals) + self.penalties.entry) * dispersion
-        return np.where([term in self.forced for term in terms], 0, prices)
+        candidates = [count if len(term) == 1 and term[0] in linear else count * (count / 2 + 20) for term in terms]
+        chi_square = 2 * np.log(candidates) + self.penalties.entry
+        return np.where([term in self.forced for term in terms], 0, chi_square * dispersion)
 
     def step(self, proposals: list[Term] | None) -> bool:
         """Take a Newton step, after choosing among `proposals` unless they are None. Say if the fit has settled."""
@@ -190,8 +188,8 @@ class _Fit:
 
         free = among(self.forced + self.kept)
         if proposals is not None:
-            prices = self._prices(terms, squares, residuals, equations.gram)
-            free = stepwise(equations, prices, free, min(_MOST_TERMS, 2 + self.values.rows // 10))
+            to_enter = self._to_enter(terms, squares, residuals, equations.gram)
+            free = stepwise(equations, to_enter, free, min(_MOST_TERMS, 2 + self.values.rows // 10))
             self.kept = [term for term, keep in zip(terms, free, strict=True) if keep and term not in self.forced]
         # Screened columns were picked for their luck, which a ridge would take for signal.
         shrunk = among(linear if self.screen is None else []) & ~free
@@ -219,6 +217,7 @@ class _Fit:
         return True
 
     def _refit_small_effects(self) -> None:
+        """Make one pass of backfitting."""
         matrix = self.problem.matrix
         for key in [*self.large_categoricals, *([None] if self.screen else [])]:
             residuals = self.residuals()
@@ -292,6 +291,7 @@ class _Fit:
 
 
 def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
+    """Add terms until a search finds none, and then let the coefficients converge."""
     shapes, settled = ShapeSearch(fit.values, fit.basis.curved + fit.axes, fit.predictions), False
     for search in range(searches):
         if from_scratch and search in (0, 2):
@@ -313,7 +313,7 @@ def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
 
 
 def _fit(problem: Regression, penalties: Penalties) -> _Fit:
-    """Many rows are searched last: a draft on a part of them finds most terms, at a part of the cost."""
+    """Return the finished fit. Among many rows, a draft on a sample finds most terms, at a part of the cost."""
     rows = len(problem.w)
     part = problem.every(_DRAFT_STEP) if rows >= _DRAFT_FROM_ROWS else None
     if part is not None and part.has_enough_of_each_label():

@@ -7,9 +7,9 @@ from itertools import combinations
 
 from .model import Combination, Factor, Term
 
-#: All pairs are tried among so many columns with the largest coefficients.
+#: All pairs are tried among the 5 columns with the largest coefficients.
 _LEADING_COLUMNS = 5
-#: So many groups of columns are tried at a time.
+#: One search tries at most 16 groups of columns.
 _MOST_GROUPS = 16
 
 

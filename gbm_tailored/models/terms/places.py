@@ -8,7 +8,7 @@ import numpy as np
 
 from ...support.compiled import inline, kernel
 
-#: A column is scanned in so many cells of equal width.
+#: A column is scanned in 128 cells of equal width.
 CELLS = 128
 
 
@@ -32,7 +32,10 @@ def best_places(cells: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, 
 
 @inline
 def _gain(total: float, square: float, mean: float, trend: float, weight: float, spread: float) -> float:
-    """The arguments are a shape's products with the gradient, itself, 1 and the place; then those two's own squares."""
+    """Return a shape's score statistic, given a straight line in the place.
+
+    The arguments are the shape's products with the gradient, itself, 1 and the place; then those two's own squares.
+    """
     beyond_a_line = square - mean**2 / weight - trend**2 / spread
     return total**2 / beyond_a_line if beyond_a_line > 1e-6 * square + 1e-9 * weight else 0.0
 

@@ -11,16 +11,16 @@ from .factors import bend, sorted_sample, standardised
 from .model import Combination, Factor, Term, TermValues
 from .places import Places, best_places, cells_of
 
-#: A proposal needs this chi-square. It is below what selection asks, since kept terms hide part of a new one.
+#: A candidate needs a chi-square of 9. That is below what selection asks, since kept terms hide part of a new one.
 _PROMISING = 9.0
-#: So many products, and so many shapes, go on to selection in each stage.
+#: In each search, the best 40 products and the best 40 shapes go on to selection.
 _SHORTLIST = 40
-#: An index stays in the model even if no term uses it, so fewer go on, and on better evidence.
+#: An index stays in the model even if no term uses it, so only 4 go on, and they need a chi-square of 14.
 _INDEX_SHORTLIST, _PROMISING_INDEX = 4, 14.0
 #: A column that bends is offered knots at these quantiles, beside its best one.
 _KNOTS = np.array([0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97])
 _MOST_FACTORS = 4
-#: All pairs are tried among so many factors; with more, only products with a kept term are.
+#: All pairs are tried among up to 300 factors; with more, only products with a kept term are.
 _ALL_PAIRS_UP_TO = 300
 
 

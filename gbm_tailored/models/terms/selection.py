@@ -21,19 +21,19 @@ class Equations:
 
 
 def _sweep(table: np.ndarray, k: int, sign: float) -> None:
-    """Take term `k` into the regression (sign 1), or out of it (sign -1)."""
+    """The sweep operator: take term `k` into the regression (sign 1), or out of it (sign -1)."""
     pivot, row = table[k, k], table[k].copy()
     table -= np.outer(row, row / pivot)
     table[k] = table[:, k] = sign * row / pivot
     table[k, k] = -1 / pivot
 
 
-def stepwise(equations: Equations, price: np.ndarray, first: np.ndarray, most: int) -> np.ndarray:
-    """Return a mask of at most `most` terms that each lower the sum of squares by more than their `price`.
+def stepwise(equations: Equations, penalty: np.ndarray, first: np.ndarray, most: int) -> np.ndarray:
+    """Return a mask of at most `most` terms that each lower the sum of squares by more than their `penalty`.
 
-    The search begins with the terms `first`. One whose price is 0 always stays.
+    Selection runs forward and backward, from the terms `first`. One whose penalty is 0 always stays.
     """
-    size = len(price)
+    size = len(penalty)
     table = np.block([[equations.gram, equations.right[:, None]], [equations.right, 0.0]])
     least_pivot, kept = _COLLINEAR * equations.gram.diagonal(), np.zeros(size, dtype=bool)
     for k in np.flatnonzero(first).tolist():
@@ -43,8 +43,8 @@ def stepwise(equations: Equations, price: np.ndarray, first: np.ndarray, most: i
     for _ in range(4 * most):
         pivots = np.abs(table.diagonal()[:size])
         usable = kept | ((pivots > least_pivot) & (kept.sum() < most))
-        worth = table[:size, size] ** 2 / np.where(usable, pivots, np.inf) - price
-        benefit = np.where(kept, -worth, worth)
+        reduction = table[:size, size] ** 2 / np.where(usable, pivots, np.inf)
+        benefit = np.where(kept, penalty - reduction, reduction - penalty)
         k = int(benefit.argmax())
         if benefit[k] <= 0:
             break
