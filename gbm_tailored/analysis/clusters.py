@@ -90,7 +90,11 @@ def with_cluster_levels(study: Blocks[Study], outcomes: Blocks[np.ndarray]) -> B
         residuals = rows.y - np.where(rows.t, mu[1], mu[0])
         return [rows.w, rows.w * rows.t, rows.w * residuals, rows.w * rows.t * residuals]
 
-    sums = pairs.sum(lambda pair: ClusterSums.of(pair[0].groups, *parts(*pair)))
+    def cluster_sums(pair: tuple[Study, np.ndarray]) -> ClusterSums:
+        assert pair[0].groups is not None
+        return ClusterSums.of(pair[0].groups, *parts(*pair))
+
+    sums = pairs.sum(cluster_sums)
     weight, treated, residual, treated_residual = sums.parts
     share = ratio(treated, weight)
     slope = (treated_residual - share * residual).sum() / ((treated * (1 - share)).sum() or np.inf)

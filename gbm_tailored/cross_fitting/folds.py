@@ -63,13 +63,13 @@ def check_dealt(study: Blocks[Assignment], folds: Blocks[Folds], count: int) -> 
     return folds
 
 
-def deal_within(study: Blocks[Assignment], strata: Callable[[Any], Any], count: int, seed: int) -> Blocks[Folds]:
+def deal_within(study: Blocks[Assignment], strata: Callable[[Any], Any], count: Any, seed: int) -> Blocks[Folds]:
     """Deal the rows of each arm of each stratum in turn, so that every fold gets its share of them."""
 
     def deal(rows: Assignment, _: None) -> Folds:
         rng = np.random.default_rng([seed, rows.offset])
         labels, stratum = np.unique(strata(rows), return_inverse=True)
-        _, first_row, arm = np.unique(rows.t, return_index=True, return_inverse=True)  # The arms' coding has no say.
+        first_row, arm = np.unique(rows.t, return_index=True, return_inverse=True)[1:]  # The arms' coding has no say.
         order = np.lexsort([rng.random(len(rows.t)), first_row[arm], rng.permutation(len(labels))[stratum]])
         return Folds(count, (np.argsort(order) + rng.integers(count)) % count)
 

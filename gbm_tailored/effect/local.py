@@ -72,7 +72,7 @@ def estimate_effect(
     propensity : array, column name or float, optional
         Known scores, in place of `propensity_model`.
     repeats : int
-        Average over so many random splits. Their variance is added to the standard error.
+        The number of random splits to average over. Their variance is added to the standard error.
     recalibrate : "auto" or bool
         Adjust the scores so that their weights balance the predicted outcomes. "auto" does so for the two
         boosted classifiers of this package, and leaves other models' scores and known scores alone.

@@ -64,7 +64,7 @@ def _clusters_with_events(study: Blocks[ScoredOutcomes], estimand: str, usual: f
     def event_weights(rows: ScoredOutcomes) -> list[np.ndarray]:
         return [np.column_stack(rows.arm_weights(estimand)) * (rows.y != usual)[:, None]]
 
-    return by_cluster(study, event_weights, partial(np.count_nonzero, axis=0)) if has_clusters(study) else 0
+    return by_cluster(study, event_weights, lambda sums: (sums != 0).sum(axis=0)) if has_clusters(study) else 0
 
 
 def count_events(

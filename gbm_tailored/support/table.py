@@ -44,9 +44,9 @@ def _for_frame(column: np.ndarray, backend: str) -> Any:
         kinds = set(map(type, labels))
         return labels if len(kinds) == 1 else np.fromiter(labels, object, len(labels))
     present = [label for label in labels if label is not None]
-    kinds = {(type(label), str(getattr(label, "tzinfo", None))) for label in present}
+    types_and_zones = {(type(label), str(getattr(label, "tzinfo", None))) for label in present}
     fits = all(isinstance(label, _ARROW_TYPES) and not getattr(label, "nanosecond", 0) for label in present)
-    return labels if len(kinds) <= 1 and fits else format_labels(labels)
+    return labels if len(types_and_zones) <= 1 and fits else format_labels(labels)
 
 
 def _for_json(column: np.ndarray) -> list[Any]:
