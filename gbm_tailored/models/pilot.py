@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..rules import Rule, get_rule
 from ..study.blocks import Blocks
 from ..study.records import Design
 from .terms.fitting import Penalties, Regression, fit_terms
-from .terms.model import Combination, TermModel, TermValues
+from .terms.model import TermModel, TermValues
 from .terms.sampling import fit_on_sample, level_counts
 
 #: A chance term makes the weights noisy, so the scores ask more of a term than the outcome model does.
@@ -29,10 +29,6 @@ _LIGHT_PENALTIES = Penalties(entry=0, ridge_factor=1)
 _FLOOR = 1.5
 #: The floor of an arm that the rule's estimand never reweights.
 _TINY = 1e-6
-#: A larger shift, in logits, would be the work of a few rows. With a rare arm, a smaller one already is.
-_LARGEST_SHIFT = 0.25
-#: Leaving a row out of the coefficients shows half of the optimism. The choice of the terms adds the rest.
-_SEARCH_OPTIMISM = 2
 _FILE = Format("pilot", 1)
 
 
@@ -72,36 +68,12 @@ def _lowest_logit(share: float, rows: float, reweighted: bool, onto_all_rows: bo
     return float(min(-np.log(largest_odds), logit(share / 3)))
 
 
-def _equalising_shift(logits: np.ndarray, t: np.ndarray, w: np.ndarray) -> float:
-    """Return the change of the logits at which both arms' inverse-probability weights have the same sum.
+def _fit_terms(design: Blocks[Design], schema: Schema, penalties: Penalties, low: float, high: float) -> TermModel:
+    def fit(rows: Design) -> TermModel:
+        problem = Regression(rows.X.values, level_counts(schema), rows.t.astype(float), rows.w, True, rows.groups)
+        return fit_terms(problem, penalties, low, high)[0]
 
-    Any difference between the sums multiplies the outcome's mean in the error of IPW.
-    """
-    treated_odds, control_odds = (w * t) @ np.exp(-logits), (w * (1 - t)) @ np.exp(logits)
-    gap = w @ (2 * t - 1)
-    factor = (gap + np.sqrt(gap**2 + 4 * treated_odds * control_odds)) / (2 * control_odds)
-    return float(np.log(factor))
-
-
-def _left_out_logits(model: TermModel, logits: np.ndarray, rows: Design) -> np.ndarray:
-    """Return, by one Newton step, the logit that each row would have had from a fit without it."""
-    terms, p = TermValues(rows.X.values, model.indexes).stack([(), *model.found]), expit(logits)
-    curvature = rows.w * p * (1 - p)
-    leverage = (terms * (np.linalg.pinv((terms * curvature) @ terms.T, hermitian=True) @ terms)).sum(axis=0)
-    return model.held(logits - leverage * rows.w * (rows.t - p) / np.maximum(1 - leverage * curvature, 0.1))
-
-
-def _shift_for_new_rows(model: TermModel, logits: np.ndarray, rows: Design) -> float:
-    """A fit suits its own rows too well, so new rows get larger weights, above all in a rare arm."""
-    own = _equalising_shift(logits, rows.t, rows.w)
-    optimism = _equalising_shift(_left_out_logits(model, logits, rows), rows.t, rows.w) - own
-    rate = np.average(rows.t, weights=rows.w)
-    limit = _LARGEST_SHIFT * 4 * rate * (1 - rate)
-    return float(np.clip(own, -limit, limit) + np.clip(_SEARCH_OPTIMISM * optimism, -_LARGEST_SHIFT, _LARGEST_SHIFT))
-
-
-def _regression(rows: Design) -> Regression:
-    return Regression(rows.X.values, level_counts(rows.X.schema), rows.t.astype(float), rows.w, True, rows.groups)
+    return fit_on_sample(design, schema, fit)
 
 
 def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms) -> TermModel:
@@ -109,13 +81,7 @@ def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Ar
     count, weights_both_arms = arms.total / arms.unit, rule.name not in ("att", "atc")
     low = _lowest_logit(arms.rate, count, rule.name != "att", weights_both_arms)
     high = -_lowest_logit(1 - arms.rate, count, rule.name != "atc", weights_both_arms)
-
-    def fit(rows: Design) -> TermModel:
-        model, logits = fit_terms(_regression(rows), _PENALTIES, low, high)
-        shift = _shift_for_new_rows(model, logits, rows) if weights_both_arms else 0.0
-        return replace(model, core=Combination([*model.core.terms, ()], [*model.core.coefficients, shift]))
-
-    return fit_on_sample(design, schema, fit)
+    return _fit_terms(design, schema, _PENALTIES, low, high)
 
 
 def fit_pilot(X: Any, t: Any, sample_weight: Any = None, *, rule: str | Rule = "mse", groups: Any = None) -> Pilot:
@@ -131,8 +97,5 @@ def fit_pilot(X: Any, t: Any, sample_weight: Any = None, *, rule: str | Rule = "
 
 def treatment_terms(rows: Design) -> np.ndarray:
     """Return the bends, jumps and products that the treatment follows, shape (rows, terms)."""
-    schema, matrix = rows.X.schema, rows.X.values
-    model = fit_on_sample(
-        Blocks(rows), schema, lambda sample: fit_terms(_regression(sample), _LIGHT_PENALTIES, -np.inf, np.inf)[0]
-    )
-    return TermValues(matrix, model.indexes).stack(model.found).T
+    model = _fit_terms(Blocks(rows), rows.X.schema, _LIGHT_PENALTIES, -np.inf, np.inf)
+    return TermValues(rows.X.values, model.indexes).stack(model.found).T
