@@ -123,7 +123,7 @@ class XGBoostObjective(Objective):
     def _training(self, booster: Any) -> Training:
         frames = [frame for module, frame in callers() if module.startswith("xgboost.")]
         train = next(f.f_locals["dtrain"] for f in frames if "dtrain" in f.f_locals)
-        watched = next((f.f_locals["evals"] for f in frames if f.f_locals.get("evals")), [])
+        watched: Any = next((f.f_locals["evals"] for f in frames if f.f_locals.get("evals")), [])
         matrices = [train, *(matrix for matrix, _ in watched if hasattr(matrix, "get_base_margin"))]
         starts = [matrix.get_base_margin() for matrix in matrices if matrix.num_row()]  # A Dask worker may have none.
         config = _config(booster)

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
 from gbm_tailored.inputs import documents
-from gbm_tailored.models.classifiers import lgbm_params
+from gbm_tailored.models.classifiers import lgbm
 
 from ..helpers import confounded
 
@@ -77,8 +77,8 @@ def test_a_setting_that_overrides_another_is_named(data):
 
 
 def test_the_lists_of_settings_name_real_ones():
-    vocabulary = lgbm_params.vocabulary()
-    assert {*vocabulary.idle, *lgbm_params._MISLEADING, *lgbm_params._DART} <= set(vocabulary.main_names.values())
+    vocabulary = LGBM._vocabulary()
+    assert {*vocabulary.idle, *lgbm._MISLEADING, *lgbm._DART} <= set(vocabulary.main_names.values())
 
 
 def test_constraints_may_name_columns(data):

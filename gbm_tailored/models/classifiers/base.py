@@ -24,6 +24,7 @@ from ...inputs.validation import (
 from ...rules import Rule, get_rule
 from ...study.records import Design
 from ...support.callers import callers
+from .merged_rows import canonical_rows
 
 Self = TypeVar("Self", bound="TailoredClassifier")
 
@@ -139,7 +140,7 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
-        self._fit(rule, design.X, design.t, design.w)
+        self._fit(rule, *canonical_rows(design.X, design.t, design.w))
 
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
         raise NotImplementedError

@@ -27,7 +27,7 @@ from ..pilot import Pilot, fit_pilot_terms
 from ..terms.model import TermModel
 from . import storage
 from .base import TailoredClassifier, draw_seed
-from .booster_params import Vocabulary, read_booster_params
+from .booster_params import Params, Vocabulary, read_booster_params
 from .merged_rows import canonical_rows
 
 #: Weights whose mean is further than this factor from 1 are rescaled, since the boosters have fixed tolerances.
@@ -56,7 +56,7 @@ class TreeJob:
     """Trees to be grown on an objective, from its pilot or from the margin `start`."""
 
     objective: Objective
-    params: dict[str, Any]
+    params: Params
     rounds: int
     start: float
 
@@ -134,7 +134,6 @@ class BoostedClassifier(TailoredClassifier):
     _library: ClassVar[str]
     #: Supplied by each library's class.
     _vocabulary: Callable[[], Vocabulary]
-    _merge: Callable[[dict[str, Any], dict[str, Any], bool, Schema], dict[str, Any]]
     booster_: Any
     start_: float
     # The values for a pickle that was made before these existed.
@@ -264,6 +263,10 @@ class BoostedClassifier(TailoredClassifier):
         storage.save(self, path)
 
     load_model = _Loader()
+
+    def _merge(self, defaults: Params, given: Params, depth_is_given: bool, schema: Schema) -> Params:
+        """Return the parameters for training. `given` uses main names."""
+        raise NotImplementedError
 
     def _train(self, job: TreeJob, data: Covariates, t: np.ndarray, w: Any) -> tuple[Any, np.ndarray]:
         """Return the booster and its margins on the training rows."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...support.alerts import SettingWarning, give
 
+Params = dict[str, Any]
 _REFUSED = {
     **dict.fromkeys(("objective", "objective_type", "application", "app", "loss"), "use rule="),
     **dict.fromkeys(("n_estimators", "num_boost_round", "num_iterations", "num_trees"), "use n_estimators="),
@@ -25,9 +26,6 @@ class Vocabulary:
     main_names: Mapping[str, str]
     idle: Mapping[str, str]
 
-    def main(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        return {self.main_names.get(key, key): value for key, value in params.items()}
-
 
 def warn_of(key: str, problem: str) -> None:
     give([SettingWarning(f"booster_params: {key!r} {problem}")])
@@ -35,16 +33,15 @@ def warn_of(key: str, problem: str) -> None:
 
 def warn_of_unknown(key: str, known: Iterable[str], booster: str) -> None:
     close = difflib.get_close_matches(str(key), list(known), 1, 0.75)
-    warn_of(
-        key, f"is no parameter of {booster}, and has no effect" + (f"; did you mean {close[0]!r}?" if close else "")
-    )
+    hint = f"; did you mean {close[0]!r}?" if close else ""
+    warn_of(key, f"is no parameter of {booster}, and has no effect{hint}")
 
 
-def read_booster_params(given: Any, vocabulary: Vocabulary, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def read_booster_params(given: Any, vocabulary: Vocabulary, arguments: Mapping[str, Any]) -> Params:
     """Return the user's parameters under their main names. `arguments` holds the classifier's own."""
     if given is not None and not isinstance(given, dict):
         raise ValueError(f"booster_params must be a dict, got {type(given).__name__}")
-    params: dict[str, Any] = {}
+    params: Params = {}
     own = {vocabulary.main_names.get(name, name): (name, value) for name, value in arguments.items()}
     for key, value in (given or {}).items():
         if key in _REFUSED:

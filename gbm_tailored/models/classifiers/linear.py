@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +15,8 @@ from ...inputs.covariates import Covariates, dense
 from ...inputs.validation import as_floats, check_arm_sizes, check_between, check_count
 from ...rules import Rule
 from ...study.column_sums import impute, mean_and_scale
+from ...support.alerts import give
 from .base import TailoredClassifier, draw_seed
-from .merged_rows import canonical_rows
 
 #: With more columns than this, the preconditioner is the Hessian's diagonal.
 _MAX_WHITENED = 500
@@ -71,9 +70,8 @@ class _Problem:
                 return theta, max(steps, 1), converged and not separated
             P = self._preconditioner(theta, penalty)
             options = {"maxiter": min(_STEPS_PER_RESTART, max_iter - steps), "ftol": 1e-15, "gtol": 0, "maxls": 40}
-            found = minimize(
-                self._objective, np.zeros(P.shape[1]), (theta, P, penalty), "L-BFGS-B", True, options=options
-            )
+            no_step = np.zeros(P.shape[1])
+            found = minimize(self._objective, no_step, (theta, P, penalty), "L-BFGS-B", True, options=options)
             if found.nit <= 1 and len(theta) <= _MAX_WHITENED:
                 # The loss is flat to rounding, which stalls a line search. The gradient still points the way.
                 slope = self._objective(found.x, theta, P, penalty)[1]
@@ -159,12 +157,11 @@ class TailoredLogisticRegression(TailoredClassifier):
             theta, steps, converged = problem.solve(penalty, self.tol, min(self.max_iter, 3 * _STEPS_PER_RESTART))
             extreme = np.min(problem.rule.probabilities(problem.Z @ theta)) < max(1e-4, 1e4 * self.tol)
             if (extreme or not converged) and problem.is_separable():
-                warnings.warn(
+                message = (
                     "The data are separable, wholly or in part, so the unpenalised loss has no minimum. The fit "
-                    "uses a weak penalty instead, worth one row; set a finite C to choose your own.",
-                    SeparationWarning,
-                    stacklevel=4,
+                    "uses a weak penalty instead, worth one row; set a finite C to choose your own."
                 )
+                give([SeparationWarning(message)])
                 penalty = np.r_[0, np.full(len(penalty) - 1, one_row)]
             elif converged:
                 return theta, steps, converged
@@ -173,7 +170,6 @@ class TailoredLogisticRegression(TailoredClassifier):
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
         check_between(self.tol, 0, 1, "tol")
         check_count(self.max_iter, "max_iter")
-        data, t, w = canonical_rows(data, t, w)
         expanded = data.expand()
         self.means_, scale = mean_and_scale(expanded, w)
         X, ones = impute(expanded, self.means_), np.ones((len(t), 1))
@@ -193,7 +189,7 @@ class TailoredLogisticRegression(TailoredClassifier):
         theta, self.n_iter_, converged = self._solve(problem, penalties[best], hessian * w.mean())
         if not converged:
             message = f"L-BFGS-B did not converge in {self.n_iter_} iterations; raise max_iter, or lower C"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            give([ConvergenceWarning(message)])
         self.C_, self.coef_names_ = float(candidates[best]), data.schema.expanded_labels()
         self.coef_ = (theta[1:] / scale)[None]
         self.intercept_ = theta[:1] - self.coef_ @ centre

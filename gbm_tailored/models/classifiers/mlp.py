@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -14,9 +13,9 @@ from ...inputs.covariates import Covariates, dense, row_blocks
 from ...inputs.validation import check_between, check_count
 from ...rules import Rule
 from ...study.column_sums import impute, mean_and_scale
+from ...support.alerts import give
 from ...support.extras import require
 from .base import TailoredClassifier, draw_seed
-from .merged_rows import canonical_rows
 
 
 def _forward(layers: Sequence[tuple[Any, Any]], x: Any) -> Any:
@@ -99,7 +98,6 @@ class TailoredMLPClassifier(TailoredClassifier):
         from ...torch import tailored_loss
 
         hidden, rng = self._check_settings(), np.random.default_rng(draw_seed(self.random_state))
-        data, t, w = canonical_rows(data, t, w)
         expanded = data.expand()
         self.means_, self.scales_ = mean_and_scale(expanded, w)
         rate = np.average(t, weights=w)
@@ -137,17 +135,12 @@ class TailoredMLPClassifier(TailoredClassifier):
                 loss = sum(float(total_loss(rows)) for rows in batches(test)) / float(weights[test].sum())
                 if loss < self.validation_loss_:
                     self.validation_loss_, best_epoch = loss, epoch
-                    best = [
-                        (a.detach().cpu().numpy().astype(float), b.detach().cpu().numpy().astype(float))
-                        for a, b in layers
-                    ]
+                    best = [tuple(part.detach().cpu().numpy().astype(float) for part in layer) for layer in layers]
             if epoch >= best_epoch + self.patience:
                 break
         else:
-            message = (
-                f"The held-out loss was still falling after max_epochs={self.max_epochs}; the data may be separable"
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            message = f"The held-out loss was still falling after max_epochs={epoch}; the data may be separable"
+            give([ConvergenceWarning(message)])
         self.n_iter_ = epoch
         self.layers_ = [*best[:-1], (unit * best[-1][0], start + unit * best[-1][1])]
 

@@ -1,7 +1,9 @@
-"""The XGBoost classifier."""
+"""The XGBoost classifier, and what it must know of XGBoost's parameters."""
 
 from __future__ import annotations
 
+import json
+import re
 from functools import partial
 from typing import Any
 
@@ -9,14 +11,59 @@ import numpy as np
 
 from ..._moved import forward
 from ...inputs.covariates import Covariates, Schema
+from ...inputs.roles import covariate_position
 from ...objectives import XGBoostObjective
 from ...rules import Rule
 from ...study.records import Design
 from ...support.alerts import DataWarning, give
-from . import xgb_params
 from .boosted import BoostedClassifier, TreeJob, thread_count
+from .booster_params import Params, Vocabulary, warn_of_unknown
 
 __getattr__ = forward(__name__)
+
+_VOCABULARY = Vocabulary(
+    main_names={
+        "eta": "learning_rate",
+        "lambda": "reg_lambda",
+        "alpha": "reg_alpha",
+        "min_split_loss": "gamma",
+        "random_state": "seed",
+        "n_jobs": "nthread",
+    },
+    idle={
+        "eval_metric": "there is no validation set",
+        "boost_from_average": "the start is set by fit_intercept",
+        "enable_categorical": "columns of text, or with a categorical dtype, are always categories",
+        "missing": "mark missing values in X as NaN",
+    },
+)
+_TREE_DEFAULTS = ("max_depth", "reg_alpha", "reg_lambda", "gamma", "min_child_weight", "max_delta_step", "max_bin")
+
+
+def _by_position(params: Params, schema: Schema) -> Params:
+    """The booster sees no column names, so constraints that use them are translated."""
+    monotone, interactions = params.get("monotone_constraints"), params.get("interaction_constraints")
+    if isinstance(monotone, dict):
+        signs = {covariate_position(schema, name, "monotone_constraints"): sign for name, sign in monotone.items()}
+        params["monotone_constraints"] = tuple(signs.get(j, 0) for j in range(schema.width))
+    elif isinstance(monotone, list):
+        params["monotone_constraints"] = tuple(monotone)
+    if isinstance(interactions, (list, tuple)):
+
+        def position(name: Any) -> int:
+            return covariate_position(schema, name, "interaction_constraints") if isinstance(name, str) else int(name)
+
+        params["interaction_constraints"] = json.dumps([list(map(position, group)) for group in interactions])
+    return params
+
+
+def _warn_of_unused(booster: Any, given: Params) -> None:
+    """A trained booster's configuration lists every parameter that its mode has."""
+    config = booster.save_config()
+    known = {*re.findall(r'"(\w+)":\s*"', config), "verbosity", "use_rmm", "use_cuda_async_pool"}
+    mode = json.loads(config)["learner"]["learner_train_param"]["booster"]
+    for name in given.keys() - known:
+        warn_of_unknown(name, sorted(known), f"XGBoost's {mode} booster")
 
 
 def feature_types(width: int, categorical: Any) -> list[str]:
@@ -27,10 +74,8 @@ def xgboost_margins(booster: Any, values: Any, schema: Schema, threads: int, bas
     import xgboost
 
     layout = {"feature_types": feature_types(values.shape[1], schema.categories), "enable_categorical": True}
-    return booster.predict(
-        xgboost.DMatrix(schema.for_float32(values), base_margin=base_margin, nthread=threads, **layout),
-        output_margin=True,
-    )
+    matrix = xgboost.DMatrix(schema.for_float32(values), base_margin=base_margin, nthread=threads, **layout)
+    return booster.predict(matrix, output_margin=True)
 
 
 def _is_linear(booster: Any) -> bool:
@@ -45,15 +90,21 @@ def xgboost_gains(booster: Any) -> np.ndarray:
 
 def ends_flat(booster: Any) -> bool:
     """Say whether the last round's trees have no split."""
-    if _is_linear(booster):
-        return False
-    return all(tree.count("leaf=") == 1 for tree in booster[booster.num_boosted_rounds() - 1 :].get_dump())
+    last = booster.num_boosted_rounds() - 1
+    return not _is_linear(booster) and all(tree.count("leaf=") == 1 for tree in booster[last:].get_dump())
 
 
 class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
-    _vocabulary, _merge = staticmethod(lambda: xgb_params.VOCABULARY), staticmethod(xgb_params.merge)
+    _vocabulary = staticmethod(lambda: _VOCABULARY)
+
+    def _merge(self, defaults: Params, given: Params, depth_is_given: bool, schema: Schema) -> Params:
+        if given.get("booster") == "gblinear":  # Its penalties have the trees' names, but other units.
+            defaults = {name: value for name, value in defaults.items() if name not in _TREE_DEFAULTS}
+        elif given.get("max_leaves") and not depth_is_given:
+            defaults = defaults | {"max_depth": 0}  # Our shallow default would cap the leaves.
+        return _by_position(defaults | {"validate_parameters": False} | given, schema)
 
     def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
         super()._fit_design(rule, design, cross_fitting)
@@ -84,7 +135,7 @@ class TailoredXGBClassifier(BoostedClassifier):
             if job.until_flat and ends_flat(booster):
                 break
         margins = booster.predict(matrix, output_margin=True).astype(float)
-        xgb_params.warn_of_unused(booster, {k: v for k, v in (self.booster_params or {}).items() if k in params})
+        _warn_of_unused(booster, {k: v for k, v in (self.booster_params or {}).items() if k in params})
         XGBoostObjective(job.rule).stamp(booster)
         return booster.copy(), margins
 
