@@ -19,7 +19,7 @@ import gbm_tailored as gt
 
 from . import effect_designs, placebos
 from .draws import Draw
-from .runner import Records, make_parser, run_jobs, show
+from .runner import Job, Records, make_parser, run_jobs, show
 
 #: The settings in which the effect is the same in every row.
 CONSTANT = ("constant", "mild", "strong")
@@ -101,7 +101,7 @@ def main() -> None:
     designs = [design.name for design in (effect_designs.TUNING if options.tuning else effect_designs.REPORTING)]
     tables = list(placebos.TUNING if options.tuning else placebos.REPORTING) if options.data_dir else []
     shared = {"rows": 400 if options.quick else options.rows, "data_dir": options.data_dir and str(options.data_dir)}
-    jobs = [
+    jobs: list[Job] = [
         {"study": study, "setting": setting, "seed": seed} | shared
         for setting in draws
         for study in (tables if setting in placebos.SELECTION else designs)[: 1 if options.quick else None]

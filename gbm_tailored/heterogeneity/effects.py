@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 
 from ..analysis.fitting_record import Fitting
 from ..analysis.split import Split
+from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.folds import Folds
 from ..cross_fitting.importance import permutation_importances
 from ..cross_fitting.other_models import check_model
@@ -26,7 +27,7 @@ from ..support.alerts import give
 from ..support.table import Table
 from .gain import benefit_sign, check_cost, thin_evidence
 from .learners import Learner, UserModel
-from .new_rows import Columns, Predictor
+from .new_rows import Columns, Predictor, read_by_analysis
 from .policy import Policy, learn_policy
 from .ranking import TargetingCurve, judge_in_turn
 from .sample import Sample
@@ -35,17 +36,26 @@ from .sample import Sample
 _MOST_SHUFFLED = 10_000
 
 
-def _positions(schema: Schema, covariates: Any) -> list[int] | None:
-    """Return the positions of the named covariates, or None if they are all."""
-    if covariates is None:
-        return None
+def _named_positions(schema: Schema, covariates: Any) -> list[int]:
     if not is_name(covariates) and (np.ndim(covariates) != 1 or len(covariates) == 0):
         raise ValueError("covariates must name at least one of the study's covariates, or be None for all")
     names = [covariates] if is_name(covariates) else list(covariates)
     positions = [covariate_position(schema, name, "covariates") for name in names]
     if len(set(positions)) < len(positions):
         raise ValueError(f"covariates names a column twice: {listing(names, 12)}")
-    return None if len(positions) == schema.width else positions
+    return positions
+
+
+def _positions(fitter: CrossFitter, covariates: Any) -> list[int]:
+    """Return the positions of the named covariates. If those are all, they are in the study's order."""
+    schema, usable = fitter.backend.schema, read_by_analysis(fitter)
+    positions = (usable or list(fitter.ignored)) if covariates is None else _named_positions(schema, covariates)
+    if unusable := [schema.label(j) for j in fitter.ignored if j in positions]:
+        raise ValueError(
+            f"covariates: the effect cannot be learnt by {listing(unusable)}, which names the clusters, since the "
+            "treatment hardly varies within them; use the clusters' traits instead"
+        )
+    return usable if len(positions) == len(usable) else positions
 
 
 def _check_regressor(model: Any) -> None:
@@ -71,11 +81,11 @@ class ConditionalEffects:
     def __init__(
         self, splits: Sequence[Split], fitting: Fitting, covariates: Any, model: Any, lower_is_better: bool
     ) -> None:
-        backend = fitting.fitters[0].backend
+        backend, positions = fitting.fitters[0].backend, _positions(fitting.fitters[0], covariates)
         if model is not None:
             _check_regressor(model)
         self._sign = benefit_sign(lower_is_better)
-        self._columns = Columns.of(backend.schema, getattr(backend, "X", None), _positions(backend.schema, covariates))
+        self._columns = Columns.of(backend.schema, getattr(backend, "X", None), positions)
         self.covariates, self.estimand = tuple(self._columns.labels), splits[0].estimand
         self.lower_is_better = bool(lower_is_better)
         self._learner: Learner | None = Learner(Sample.of(splits, fitting), self._columns, model)

@@ -13,7 +13,7 @@ from ..cross_fitting.backend import FoldModel
 from ..cross_fitting.other_models import RowReader, seeded_copy
 from ..cross_fitting.routing import fit_nested
 from ..estimators.formulas import aipw_effect
-from ..inputs.covariates import Covariates
+from ..inputs.covariates import Covariates, Schema
 from ..inputs.validation import check_vector
 from ..models.classifiers.boosted import thread_count
 from ..models.classifiers.lgbm import LIGHTGBM_BASICS
@@ -22,7 +22,7 @@ from ..models.terms.model import TermModel
 from ..models.terms.sampling import fit_on_sample, level_counts
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
-from .new_rows import Columns
+from .new_rows import Columns, read_by_analysis
 from .sample import Sample
 from .stacking import Stacking
 
@@ -126,32 +126,46 @@ class _Regressions:
 
 
 @dataclass(frozen=True)
+class _Difference:
+    """The mean difference between the arms by the outcome `models`, which read the study's `schema`."""
+
+    models: Sequence[FoldModel]
+    columns: Columns
+    schema: Schema
+    added_effect: float
+
+    def predict(self, data: Covariates) -> np.ndarray:
+        data = self.columns.widen(data, self.schema)
+        mu0, mu1 = np.mean([model.predict(data) for model in self.models], axis=0)
+        return mu1 - mu0 + self.added_effect
+
+
+@dataclass(frozen=True)
 class DefaultModel:
     """The stack of the folds' mean predictions: by the two regressions, and by any outcome models' difference."""
 
     regressions: Sequence[_Regressions]
-    outcome_models: Sequence[FoldModel]
+    difference: _Difference | None
     stacking: Stacking
 
     @classmethod
-    def fit(cls, sample: Sample, target: Study, with_outcomes: bool) -> DefaultModel:
+    def fit(cls, sample: Sample, target: Study, difference: _Difference | None) -> DefaultModel:
         folds, rows = sample.folds(), sample.rows
         regressions = [_Regressions.fit(_training(target, folds.train(k)), sample.options) for k in range(folds.count)]
         held_out = np.empty((2, len(rows.t)))
         for k, fitted in enumerate(regressions):
             held_out[:, folds.test(k)] = fitted.predict(target.X.take(folds.test(k)))
-        if with_outcomes:
+        if difference:
             held_out = np.vstack([held_out, rows.mu1 - rows.mu0])
         average = aipw_effect(Blocks(rows), sample.options.estimand).value
-        prior = _PRIOR_WITH_OUTCOMES if with_outcomes else _PRIOR
+        prior = _PRIOR_WITH_OUTCOMES if difference else _PRIOR
         stacking = Stacking.fit(held_out, target, folds.held_out_in, prior, average)
-        return cls(regressions, sample.outcome_models if with_outcomes else (), stacking)
+        return cls(regressions, difference, stacking)
 
     def predict(self, data: Covariates) -> np.ndarray:
         candidates = np.mean([fold.predict(data) for fold in self.regressions], axis=0)
-        if self.outcome_models:
-            mu0, mu1 = np.mean([model.predict(data) for model in self.outcome_models], axis=0)
-            candidates = np.vstack([candidates, mu1 - mu0])
+        if self.difference:
+            candidates = np.vstack([candidates, self.difference.predict(data)])
         return self.stacking.predict(candidates)
 
 
@@ -176,11 +190,11 @@ class Learner:
 
     def _fit(self, sample: Sample) -> UserModel | DefaultModel:
         rows, options = sample.rows, sample.options
-        if self.model is None and self.columns.are_all:
-            target = precise_pseudo_outcomes(rows)
-        else:
-            target = replace(pseudo_outcomes(rows, options.estimand), X=self.columns.narrow(rows.X))
+        is_precise = self.model is None and self.columns.positions == read_by_analysis(sample.fitter)
+        target = precise_pseudo_outcomes(rows) if is_precise else pseudo_outcomes(rows, options.estimand)
+        target = replace(target, X=self.columns.narrow(rows.X))
         if self.model is not None:
             return UserModel.fit(self.model, self.columns, _training(target, np.arange(len(rows.t))), options.seed)
         # A user's outcome models are left out of the stack: they may hold rows, as nearest neighbours do.
-        return DefaultModel.fit(sample, target, with_outcomes=self.columns.are_all and options.outcome_model is None)
+        difference = _Difference(sample.outcome_models, self.columns, rows.X.schema, sample.added_effect)
+        return DefaultModel.fit(sample, target, difference if is_precise and options.outcome_model is None else None)

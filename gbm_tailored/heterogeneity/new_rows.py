@@ -10,6 +10,7 @@ import narwhals as nw
 import numpy as np
 from scipy import sparse
 
+from ..cross_fitting.fitting import CrossFitter
 from ..inputs.columns import as_frame
 from ..inputs.covariates import Covariates, Schema, dense, encode
 from ..inputs.validation import listing
@@ -63,6 +64,18 @@ class Columns:
         """Return these columns of the study's encoded rows."""
         return data if self.are_all else Covariates(data.values[:, self.positions], self.schema)
 
+    def widen(self, data: Covariates, schema: Schema) -> Covariates:
+        """Return rows of these columns as rows of the study's `schema`, with zeros in the others."""
+        if self.are_all:
+            return data
+        shape, values = (data.shape[0], self.study_width), data.values
+        if schema.sparse:
+            cells = (values.data, np.take(self.positions, values.indices), values.indptr)
+            return Covariates(sparse.csr_matrix(cells, shape), schema)
+        wide = np.zeros(shape, values.dtype)
+        wide[:, self.positions] = values
+        return Covariates(wide, schema)
+
     def check_names(self, names: Sequence[Any]) -> None:
         if absent := [name for name in self.schema.names or () if name not in names]:
             raise ValueError(f"X lacks covariates that the model reads: {listing(absent, 12)}")
@@ -102,6 +115,12 @@ class Columns:
         return frame.with_columns(*casts).to_native()
 
 
+def read_by_analysis(fitter: CrossFitter) -> list[int]:
+    """Return the positions of all covariates but those that name clusters which were treated whole."""
+    ignored = set(fitter.ignored)
+    return [j for j in range(fitter.backend.schema.width) if j not in ignored]
+
+
 def is_on_dask(X: Any) -> bool:
     return nw.dependencies.is_dask_dataframe(X)
 
@@ -114,7 +133,7 @@ class _OnPartition:
     def __call__(self, part: Any) -> Any:
         import pandas as pd
 
-        empty = {name: np.empty(0, dtype) for name, dtype in self.dtypes.items()}
+        empty: dict[str, np.ndarray] = {name: np.empty(0, dtype) for name, dtype in self.dtypes.items()}
         return pd.DataFrame(self.predict(part) if len(part) else empty, part.index)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis.fitting_record import Fitting
 from ..analysis.options import Options
-from ..analysis.split import Split, average
+from ..analysis.split import CrossFit, Split, average, cross_fit_study
 from ..cross_fitting.backend import FoldModel
 from ..cross_fitting.fitting import CrossFitter
 from ..cross_fitting.folds import Folds
@@ -19,12 +19,15 @@ from ..inputs.validation import ARM_NAMES
 from ..models.terms.sampling import fit_on_sample
 from ..study.blocks import Blocks
 from ..study.records import FittedStudy, Study
+from .cluster_levels import mean_addition
 
 #: The quarters keep the rows that teach a model apart from those that judge it. The folds cross-fit any of them.
 QUARTERS, FOLDS = 4, 3
 _PARTS = QUARTERS * FOLDS
 #: Pieces of a count are merged within runs of 60 before they are split again, which keeps their number level.
 _MERGED_RUN = 60
+#: Named clusters are split if 90% of the outcomes lie in clusters that have 24.
+_LARGE_CLUSTER, _MOSTLY = 2 * _PARTS, 0.9
 
 
 def _detached(rows: FittedStudy) -> FittedStudy:
@@ -50,16 +53,16 @@ def _gathered(study: Blocks[FittedStudy], fitting: Fitting) -> tuple[FittedStudy
     return replace(rows, groups=groups), MemoryBackend.of(None, rows.X)
 
 
-def _keeps_clusters_whole(fitting: Fitting) -> bool:
-    """Say if the analysis did. It splits them where a covariate names the cluster, which a model must see to learn."""
+def _keeps_clusters_whole(rows: FittedStudy, fitter: CrossFitter) -> bool:
+    """Say so, unless a covariate names the clusters and they are large: a model must see a cluster to learn of it.
 
-    def splits_one(rows: Study, folds: Folds) -> bool:
-        assert rows.groups is not None
-        return np.unique(np.c_[rows.groups, folds.held_out_in], axis=0).shape[0] > np.unique(rows.groups).size
-
-    if not all(fitting.study.each(lambda rows: rows.groups is not None)):
+    A row's residual is taken from its cluster's level. In a small cluster it would carry the other rows' outcomes.
+    """
+    if rows.groups is None:
         return False
-    return not any(fitting.study.combine(fitting.fitters[0].folds, splits_one).each(bool))
+    _, cluster = np.unique(rows.groups, return_inverse=True)
+    sizes = np.bincount(cluster, rows.with_outcome().sizes())
+    return not fitter.within_clusters or sizes[sizes >= _LARGE_CLUSTER].sum() < _MOSTLY * sizes.sum()
 
 
 def _split_counts(rows: FittedStudy, rng: np.random.Generator) -> tuple[FittedStudy, np.ndarray]:
@@ -85,27 +88,37 @@ def _deal_in_turn(rows: FittedStudy, whole_clusters: bool, rng: np.random.Genera
     return (np.argsort(order) % _PARTS)[unit]
 
 
+def _added_effect(fits: Sequence[CrossFit]) -> float:
+    control, treated = mean_addition(fits)
+    return float(treated - control)
+
+
 @dataclass(frozen=True)
 class Sample:
-    """Rows with their out-of-fold predictions, the `part` of each, and the outcome models behind the predictions."""
+    """Rows with their out-of-fold predictions, the `part` of each, and the outcome models behind the predictions.
+
+    With clusters' levels, the predictions differ between the arms by `added_effect` more than the models' own do.
+    """
 
     rows: FittedStudy
     part: np.ndarray
     outcome_models: Sequence[FoldModel]
+    added_effect: float
     options: Options
-    backend: MemoryBackend
+    fitter: CrossFitter
 
     @classmethod
     def of(cls, splits: Sequence[Split], fitting: Fitting) -> Sample:
         """With repeats, the rows hold the mean of the repeats' predictions."""
         rows, backend = _gathered(average([split.final for split in splits]), fitting)
-        rng, whole_clusters = np.random.default_rng([fitting.options.seed, _PARTS]), _keeps_clusters_whole(fitting)
+        fitter = replace(fitting.fitters[0], backend=backend, seed=fitting.options.seed)
+        rng, whole_clusters = np.random.default_rng([fitter.seed, _PARTS]), _keeps_clusters_whole(rows, fitter)
         if rows.count is not None and not whole_clusters:
             rows, part = _split_counts(rows, rng)
         else:
             part = _deal_in_turn(rows, whole_clusters, rng)
         models = [model for fit in fitting.fits for model in fit.outcome_models]
-        return cls(rows, part, models, fitting.options, backend)
+        return cls(rows, part, models, _added_effect(fitting.fits), fitting.options, fitter)
 
     @property
     def quarter(self) -> np.ndarray:
@@ -136,9 +149,10 @@ class Sample:
 
     def refitted(self) -> Sample:
         """Return the sample with outcome models that were cross-fitted on its own rows alone."""
-        rows, options = self.rows, self.options
-        fitter = CrossFitter(replace(self.backend, source=rows.source), Blocks(self.folds()), options.seed)
+        rows, options = self.rows, replace(self.options, response_model=None)
+        backend = replace(self.fitter.backend, source=rows.source)  # type: ignore[type-var]
+        fitter = replace(self.fitter, backend=backend, folds=Blocks(self.folds()))
         study = Blocks(Study(**{name: getattr(rows, name) for name in Study.__dataclass_fields__}))
-        outcomes = fitter.outcomes(study, options.outcome_model, scores_are_known=options.propensity_model is None)
-        mu0, mu1 = outcomes.predictions.only()
-        return replace(self, rows=replace(rows, mu0=mu0, mu1=mu1), outcome_models=outcomes.models)
+        fit = cross_fit_study(fitter, study, Blocks(rows.p), options)
+        rows = replace(fit.study.only(), response_weight=rows.response_weight)
+        return replace(self, rows=rows, outcome_models=fit.outcome_models, added_effect=_added_effect([fit]))

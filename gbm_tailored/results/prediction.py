@@ -12,9 +12,10 @@ from ..analysis.fitting_record import Fitting
 from ..analysis.split import Split
 from ..cross_fitting.backend import FoldModel
 from ..diagnostics.overlap import SCARCE, ScoreHistogram
-from ..heterogeneity.new_rows import Columns, is_on_dask, over_partitions
+from ..heterogeneity.cluster_levels import ClusterLevels
+from ..heterogeneity.new_rows import Columns, is_on_dask, over_partitions, read_by_analysis
 from ..inputs.columns import as_frame, series_values
-from ..inputs.covariates import Covariates, dense
+from ..inputs.covariates import Covariates, Schema, dense
 from ..inputs.roles import is_name
 from ..inputs.validation import check_aligned, check_scores, missing_mask
 from ..study.blocks import Blocks
@@ -92,14 +93,14 @@ def _reads_frames(model: Any) -> bool:
     return getattr(getattr(model, "read", None), "frame", None) is not None
 
 
-def _mean_prediction(models: Sequence[Any], blocks: Sequence[Covariates], table: Any) -> np.ndarray:
+def _mean_prediction(models: Sequence[Any], data: Covariates, table: Any) -> np.ndarray:
     """Return the models' mean. A model that picks its own columns gets them from the new `table`."""
     if _reads_frames(models[0]):
         if as_frame(table) is None:
             raise ValueError("X must be a data frame, since a model here picks its own columns by name")
         models = [replace(model, read=replace(model.read, frame=table, source=None)) for model in models]
-        blocks = [replace(data, rows=np.arange(data.shape[0])) for data in blocks]
-    return np.hstack([np.mean([model.predict(data) for model in models], axis=0) for data in blocks])
+        data = replace(data, rows=np.arange(data.shape[0]))
+    return np.mean([model.predict(data) for model in models], axis=0)
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,10 @@ class _Models:
     """What predicts new rows. Without `score_models`, `known` is a number, a column's name, an array or None."""
 
     columns: Columns
+    schema: Schema
     score_models: Sequence[FoldModel]
     outcome_models: Sequence[FoldModel]
+    levels: ClusterLevels | None
     known: Any
     support: Support
 
@@ -130,14 +133,22 @@ class _Models:
             unseen |= np.isnan(dense(data.values[:, j : j + 1])[:, 0]) & ~missing_mask(given)
         return unseen
 
+    def _outcomes(self, data: Covariates, table: Any) -> np.ndarray:
+        outcomes = _mean_prediction(self.outcome_models, data, table)
+        return outcomes if self.levels is None else self.levels.add_to(outcomes, data)
+
     def __call__(self, X: Any) -> dict[str, np.ndarray]:
-        table, blocks = self.columns.select(X), list(self.columns.read(X))
-        mu0, mu1 = _mean_prediction(self.outcome_models, blocks, table)
-        p = _mean_prediction(self.score_models, blocks, table) if self.score_models else self._known_scores(X, len(mu0))
+        table, narrow = self.columns.select(X), list(self.columns.read(X))
+        blocks = [self.columns.widen(data, self.schema) for data in narrow]
+        mu0, mu1 = np.hstack([self._outcomes(data, table) for data in blocks])
+        if self.score_models:
+            p = np.hstack([_mean_prediction(self.score_models, data, table) for data in blocks])
+        else:
+            p = self._known_scores(X, len(mu0))
         outside = np.concatenate([self.support.excludes(data) for data in blocks])
         outside |= (p < self.support.scores[0]) | (p > self.support.scores[1])
         if len(blocks) == 1:  # Only a sparse matrix comes in several, and it has no labels.
-            outside |= self._unseen_labels(table, blocks[0])
+            outside |= self._unseen_labels(table, narrow[0])
         return {"propensity": p, "mu0": mu0, "mu1": mu1, "outside_overlap": outside}
 
 
@@ -163,16 +174,23 @@ def _known_source(X: Any, given: Any, column: str | None, only_score: float | No
     return None
 
 
-def predict_rows(X: Any, propensity: Any, support: Support, fitting: Fitting, score_column: str | None) -> Any:
+def predict_rows(
+    X: Any, propensity: Any, support: Support, levels: ClusterLevels | None, fitting: Fitting, score_column: str | None
+) -> Any:
     """Return a `Table` of predictions or, for a Dask frame, a lazy frame."""
     backend = fitting.fitters[0].backend
     score_models = [model for fit in fitting.fits for model in fit.score_models]
     if score_models and propensity is not None:
         raise ValueError("propensity is for a study whose scores were known; here the fitted models give them")
+    outcome_models = [model for fit in fitting.fits for model in fit.outcome_models]
+    reads_frames = any(map(_reads_frames, score_models + outcome_models))
+    positions = None if reads_frames else read_by_analysis(fitting.fitters[0]) or None
     models = _Models(
-        columns=Columns.of(backend.schema, getattr(backend, "X", None)),
+        columns=Columns.of(backend.schema, getattr(backend, "X", None), positions),
+        schema=backend.schema,
         score_models=score_models,
-        outcome_models=[model for fit in fitting.fits for model in fit.outcome_models],
+        outcome_models=outcome_models,
+        levels=levels,
         known=None if score_models else _known_source(X, propensity, score_column, support.only_score),
         support=support,
     )

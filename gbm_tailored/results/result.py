@@ -15,6 +15,7 @@ from ..diagnostics import Diagnostics
 from ..estimators import formulas
 from ..estimators.intervals import Estimate, estimate_table
 from ..estimators.targeting import targeted_effect
+from ..heterogeneity.cluster_levels import ClusterLevels
 from ..heterogeneity.effects import ConditionalEffects
 from ..heterogeneity.gain import policy_gain
 from ..inputs.roles import Roles, covariate_position, is_name
@@ -169,6 +170,10 @@ class EffectResult:
     def _support(self) -> Support:
         return Support.of(self._later.splits[0])
 
+    @cached_property
+    def _cluster_levels(self) -> ClusterLevels | None:
+        return ClusterLevels.of(self._fitted)
+
     def predict(self, X: Any, *, propensity: Any = None) -> Any:
         """Return a table of `propensity`, `mu0`, `mu1` and `outside_overlap` for new rows; for Dask, a lazy frame.
 
@@ -177,7 +182,7 @@ class EffectResult:
         balance its own rows. Known scores carry over if they were one number, or a column that `X` also has;
         otherwise give the new rows' as `propensity`.
         """
-        return predict_rows(X, propensity, self._support, self._fitted, self.roles.propensity)
+        return predict_rows(X, propensity, self._support, self._cluster_levels, self._fitted, self.roles.propensity)
 
     def conditional_effects(
         self, covariates: Any = None, model: Any = None, *, lower_is_better: bool = False
