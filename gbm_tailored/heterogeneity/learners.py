@@ -183,9 +183,15 @@ class Learner:
         return self._fit(self.sample)
 
     def fit_first(self, quarters: int) -> UserModel | DefaultModel:
-        """Return a model of the first `quarters`. No other outcome reaches it, even through the pseudo-outcomes."""
+        """Return a model of the first `quarters`. No other outcome reaches it, even through the pseudo-outcomes.
+
+        It does not shrink to a constant. These rows only propose an order or a rule, and the others will judge it.
+        """
         if quarters not in self._by_quarters:
-            self._by_quarters[quarters] = self._fit(self.sample.where(self.sample.quarter < quarters).refitted())
+            model = self._fit(self.sample.where(self.sample.quarter < quarters).refitted())
+            if isinstance(model, DefaultModel):
+                model = replace(model, stacking=replace(model.stacking, varies=1.0))
+            self._by_quarters[quarters] = model
         return self._by_quarters[quarters]
 
     def _fit(self, sample: Sample) -> UserModel | DefaultModel:

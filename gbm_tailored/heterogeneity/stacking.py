@@ -32,10 +32,12 @@ def _dispersion(target: Study, residuals: np.ndarray, direction: np.ndarray) -> 
 
 @dataclass(frozen=True)
 class Stacking:
-    """The effect is ``intercept + weights @ candidates``."""
+    """The effect is ``intercept + weights @ candidates`` with the probability `varies`, and otherwise `average`."""
 
     intercept: float
     weights: np.ndarray
+    varies: float
+    average: float
 
     @classmethod
     def fit(cls, held_out: np.ndarray, target: Study, fold: np.ndarray, prior: np.ndarray, average: float) -> Stacking:
@@ -55,7 +57,7 @@ class Stacking:
         slope = np.clip(prior @ right / (prior @ gram @ prior or 1), 0, 1)
         noise = max(_dispersion(target, y - slope * blend, blend), _LEAST_NOISE * float(np.average(y**2, weights=w)))
         if noise == 0:
-            return cls(average, np.zeros(len(prior)))
+            return cls(average, np.zeros(len(prior)), 0.0, average)
         gram, right = gram / noise, right / noise
 
         precision = np.eye(len(prior)) / _WEIGHT_SPREAD**2 + 1 / _SUM_SPREAD**2
@@ -67,7 +69,7 @@ class Stacking:
         varies = float(expit(fit - surprise - freedom))  # The log Bayes factor, by Laplace's approximation.
 
         intercept = np.average(target.y - weights @ held_out, weights=w)
-        return cls(float(varies * intercept + (1 - varies) * average), varies * weights)
+        return cls(float(intercept), weights, varies, average)
 
     def predict(self, candidates: np.ndarray) -> np.ndarray:
-        return self.intercept + self.weights @ candidates
+        return self.average + self.varies * (self.intercept + self.weights @ candidates - self.average)

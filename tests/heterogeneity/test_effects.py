@@ -15,7 +15,9 @@ from sklearn.preprocessing import OneHotEncoder
 
 import gbm_tailored as gt
 from gbm_tailored.heterogeneity.learners import Learner
+from gbm_tailored.heterogeneity.stacking import Stacking
 from gbm_tailored.study import counts
+from gbm_tailored.study.records import Study
 
 from .conftest import COVARIATES, analyse, customers, distance
 
@@ -36,9 +38,18 @@ def test_the_default_finds_the_effect_and_what_drives_it(effects, result, new):
 def test_where_nothing_varies_the_default_gives_the_average(study, new):
     result = analyse(study.assign(y=study.y + study.t * (1 - study.truth)))
     effects = result.conditional_effects()
-    assert distance(effects.predict(new), result.aipw.estimate) < 0.03
+    assert distance(effects.predict(new), result.aipw.estimate) < 2 * result.aipw.std_error
     assert abs(effects.ranking.estimate) < 3 * effects.ranking.std_error
     assert [str(effects.policy(cost)).splitlines()[0] for cost in (0.5, 1.5)] == ["Treat everyone.", "Treat no one."]
+
+
+def test_the_stack_follows_candidates_that_know_the_effect_and_drops_noise():
+    rng, n = np.random.default_rng(0), 3000
+    candidates, noise = rng.normal(size=(2, n)), 2 * rng.normal(size=n)
+    for effect, tolerance in ((np.ones(n), 0.001), (1 + candidates[1], 0.1)):
+        target = Study(X=None, t=np.zeros(n, int), w=np.ones(n), y=effect + noise)
+        stacking = Stacking.fit(candidates, target, np.arange(n) % 3, np.array([0.8, 0.2]), average=1.0)
+        assert distance(stacking.predict(candidates), effect) < tolerance
 
 
 def test_a_regressor_is_fitted_to_the_pseudo_outcomes(result, study, new):
