@@ -21,10 +21,12 @@ from ..estimators.intervals import Estimate, pool
 from ..estimators.means import ArmMean, contrast, covariance
 from ..inputs.validation import check_between, check_vector, listing, reject
 from ..report import plots
+from ..study.blocks import Blocks
 from ..study.distribution import Distribution
 from ..study.records import FittedStudy, Study
 from ..support.alerts import SmallSampleWarning, give
 from ..support.table import Table
+from .cluster_levels import ClusterLevels
 from .follow_ups import FollowUps
 
 #: The model is fitted again, up to 4 times in all, while the correction moves a quantile by over 2 standard errors.
@@ -83,6 +85,12 @@ def _anchor(weighted: Distribution, level: float) -> float:
     return float(weighted.values[np.abs(weighted.shares[:-1] - level).argmin() if len(weighted.values) > 1 else 0])
 
 
+def _with_cluster_levels(study: Blocks[FittedStudy]) -> Blocks[FittedStudy]:
+    seen = study.map(Study.with_outcome)
+    corrections = ClusterLevels.of(seen, lambda rows: rows.residuals()[:, None]).corrections(seen)
+    return study.combine(corrections, lambda rows, by: replace(rows, mu0=rows.mu0 + by[0, 0], mu1=rows.mu1 + by[1, 0]))
+
+
 def _shares(splits: Sequence[Split], fitting: Fitting, anchors: np.ndarray) -> list[list[ArmMean]]:
     """Return, for each repeat and arm, the doubly robust share of outcomes that are at most the arm's anchor."""
 
@@ -96,6 +104,7 @@ def _shares(splits: Sequence[Split], fitting: Fitting, anchors: np.ndarray) -> l
     for split, fitter in zip(splits, fitting.fitters, strict=True):
         chances = fitter.outcomes(fitting.study.map(marked), None, scores_are_known=True).predictions
         study = split.final.combine(chances, predicted)
+        study = _with_cluster_levels(study) if fitter.within_clusters else study
         found.append([ArmMean.of(study, split.estimand, arm) for arm in (0, 1)])
     return found
 

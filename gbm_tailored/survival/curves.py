@@ -12,9 +12,10 @@ from sklearn.isotonic import isotonic_regression
 
 from ..analysis.split import Split
 from ..estimators.intervals import Estimate
-from ..estimators.means import ArmMean, covariance
+from ..estimators.means import ArmMean, Outcomes, covariance
 from ..inputs.survival import EVENT
 from ..inputs.validation import check_between
+from ..results.cluster_levels import ClusterLevels
 from ..study.blocks import Blocks
 from ..study.column_sums import ratio
 from ..support.table import Table
@@ -40,10 +41,16 @@ def _simultaneous_level(spread: np.ndarray, level: float) -> float:
     return max(float(2 * ndtr(critical) - 1), level)
 
 
-def _risks(split: Split, hazards: Hazards) -> tuple[np.ndarray, np.ndarray]:
+def _risks(split: Split, hazards: Hazards, within_clusters: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return one repeat's risks, the controls' and then those of the treated, and their covariance."""
     rows = Chunks[FittedSurvival](split.final)
-    means = [ArmMean.of(rows, split.estimand, arm, partial(hazards.curves, arm=arm)) for arm in (0, 1)]
+    levels = ClusterLevels.of(rows, hazards.residuals) if within_clusters else None
+
+    def curves(chunk: FittedSurvival, arm: int) -> Outcomes:
+        observed, predicted = hazards.curves(chunk, arm)
+        return Outcomes(observed, predicted if levels is None else predicted + levels.correction(chunk, arm))
+
+    means = [ArmMean.of(rows, split.estimand, arm, partial(curves, arm=arm)) for arm in (0, 1)]
     return np.r_[means[0].value, means[1].value], covariance(means)
 
 
@@ -82,10 +89,15 @@ class Curves:
 
     @classmethod
     def of(
-        cls, grid: Grid, splits: Sequence[Split], hazards: Sequence[Hazards], shown: Blocks[FittedSurvival]
+        cls,
+        grid: Grid,
+        splits: Sequence[Split],
+        hazards: Sequence[Hazards],
+        shown: Blocks[FittedSurvival],
+        within_clusters: bool,
     ) -> Curves:
         """Pool the repeats, and make the curves monotone. The risk at the horizon is kept, if it lies in [0, 1]."""
-        values, within = zip(*map(_risks, splits, hazards), strict=True)
+        values, within = zip(*map(partial(_risks, within_clusters=within_clusters), splits, hazards), strict=True)
         spread = np.mean(within, axis=0) + np.cov(np.transpose(values), ddof=0)
         risks = np.mean(values, axis=0).reshape(2, -1).clip(0, 1)
         for curve in risks:

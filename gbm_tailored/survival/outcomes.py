@@ -15,6 +15,7 @@ import numpy as np
 from ..cross_fitting.fitting import CrossFitter
 from ..estimators.means import Outcomes
 from ..inputs.survival import CENSORED, EVENT
+from ..results.cluster_levels import ClusterLevels
 from ..study.blocks import Blocks, side_by_side
 from ..study.column_sums import ratio
 from ..study.records import FittedStudy
@@ -107,6 +108,11 @@ class Hazards:
         observed, predicted = np.cumsum(list(self._rises(rows, arm)), axis=0).transpose(1, 2, 0)
         return Outcomes(observed, predicted)
 
+    def residuals(self, rows: GradedStudy) -> np.ndarray:
+        """Return each row's outcome less its predicted risk, in its own arm, shape (rows, steps)."""
+        control, treated = (np.subtract(*self.curves(rows, arm)) for arm in (0, 1))
+        return np.where(rows.t[:, None], treated, control)
+
     def summaries(self, rows: GradedStudy, time_lost: np.ndarray) -> dict[str, np.ndarray]:
         """Return the fields of a `FittedSurvival` that sum up each row's curves. An event costs its `time_lost`."""
 
@@ -152,3 +158,18 @@ def fit_hazards(fitter: CrossFitter, study: Blocks[GridStudy], steps: int) -> tu
     event, competing, censoring = hazards
     fitted = Hazards(event, competing, censoring, _largest_weights(study, steps))
     return fitted, study.combine(side_by_side(grades), graded)
+
+
+def with_cluster_levels(study: Blocks[FittedSurvival]) -> Blocks[FittedSurvival]:
+    """Return the study with its predicted risks and areas corrected."""
+
+    def residuals(rows: FittedSurvival) -> np.ndarray:
+        return np.column_stack([rows.residuals(), rows.area - np.where(rows.t, rows.area1, rows.area0)])
+
+    def corrected(rows: FittedSurvival, corrections: np.ndarray) -> FittedSurvival:
+        (risk0, area0), (risk1, area1) = corrections
+        return replace(
+            rows, mu0=rows.mu0 + risk0, mu1=rows.mu1 + risk1, area0=rows.area0 + area0, area1=rows.area1 + area1
+        )
+
+    return study.combine(ClusterLevels.of(study, residuals).corrections(study), corrected)

@@ -27,7 +27,7 @@ from . import checks
 from .curves import Curves
 from .grid import Grid, GridStudy
 from .hazards import ENDINGS
-from .outcomes import FittedSurvival, GradedStudy, Hazards, fit_hazards
+from .outcomes import FittedSurvival, GradedStudy, Hazards, fit_hazards, with_cluster_levels
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,8 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
     fitting = Fitting(study, reading.known, replace(options, folds=None), fitters, fits)
 
     splits = [_with_observed_events(analyse_split(fit.study, options)) for fit in fits]
+    if within_clusters := fitters[0].within_clusters:
+        splits = [replace(split, final=with_cluster_levels(split.final)) for split in splits]  # type: ignore[arg-type]
     by_split = [split.main_estimates() for split in splits]
     estimates = {method: pool([found[method] for found in by_split]) for method in METHODS}
     shown: Blocks[Any] = average([split.final for split in splits])
@@ -101,4 +103,4 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
     alerts += review(fitting, splits, estimates["aipw"], diagnostics, moments)
     alerts += checks.few_at_risk(tally) + checks.extreme_censoring(shown, hazards[0], estimand)
     at_horizon = Analysis(reading, options, fitting, splits, shown, estimates, diagnostics, alerts)
-    return SurvivalAnalysis(at_horizon, Curves.of(grid, splits, hazards, shown), tally)
+    return SurvivalAnalysis(at_horizon, Curves.of(grid, splits, hazards, shown, within_clusters), tally)

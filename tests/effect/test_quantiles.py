@@ -98,6 +98,25 @@ def test_counts_are_rows_and_copies_in_a_cluster_are_not():
     assert counted["std_error"] == pytest.approx(once["std_error"] / 3, rel=0.4)
 
 
+@pytest.mark.parametrize("most_pieces", [50_000, 500])
+def test_counts_with_fitted_models_agree_with_their_rows(most_pieces, monkeypatch):
+    monkeypatch.setattr("gbm_tailored.study.counts.MOST_PIECES", most_pieces)
+    d = confounded(4000)
+    frame = pd.DataFrame({"x": d.X[:, 0].round().clip(-1, 1), "t": d.t, "y": d.y.round(1)})
+    cells = frame.groupby(list(frame)).size().rename("n").reset_index()
+    rows = gt.estimate_effect(frame, "t", "y", folds=2).quantile_effects(0.5)
+    counted = gt.estimate_effect(cells, "t", "y", folds=2, sample_weight="n", weight_kind="count").quantile_effects(0.5)
+    assert_allclose(counted.to_frame(), rows.to_frame(), atol=0.11)  # One step of the outcome
+
+
+def test_small_clusters_among_the_covariates_leave_no_confounding():
+    rng, ward = np.random.default_rng(0), np.arange(6000) // 4
+    level = rng.normal(size=1500)[ward]
+    t, y = rng.binomial(1, norm.cdf(0.6 * level)), level + rng.normal(size=6000)
+    table = gt.estimate_effect(ward[:, None], t, y, groups=ward, folds=2).quantile_effects(0.5)
+    assert table["ci_low"] < 0 < table["ci_high"] < 0.25
+
+
 def test_many_zeros_and_counts_get_whole_limits_and_a_note():
     rng, t = np.random.default_rng(0), np.arange(2000) % 2
     table = trial(rng.poisson(2 + 3 * t) * (rng.random(2000) < 0.6), t).quantile_effects([0.2, 0.75])

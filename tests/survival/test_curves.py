@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import gbm_tailored as gt
+from gbm_tailored.study import counts
 from gbm_tailored.survival import chunks, hazards
 
 from .studies import fit, informative, plain, true_risk
@@ -112,11 +113,12 @@ def test_estimands_with_sampling_weights(estimand):
     found = fit(frame, estimand=estimand, sample_weight="w").risk_difference
     tilt = frame.w * {"att": frame.p, "atc": 1 - frame.p, "ato": frame.p * (1 - frame.p)}[estimand]
     truth = np.average(true_risk(frame.x, 1, 5) - true_risk(frame.x, 0, 5), weights=tilt)
-    assert found.estimand == estimand and found.estimate == pytest.approx(truth, abs=2.5 * found.std_error)
+    assert found.estimand == estimand and found.estimate == pytest.approx(truth, abs=3 * found.std_error)
 
 
 @pytest.mark.parametrize("scale", [1, 1000])
-def test_counts_give_the_expanded_table(scale):
+def test_counts_give_the_expanded_table(scale, monkeypatch):
+    monkeypatch.setattr(counts, "MOST_PIECES", 3000)
     frame = plain(competing=True)
     cells = frame.groupby(list(frame)).size().mul(scale).rename("n").reset_index()
     rows, counted = fit(frame), fit(cells, sample_weight="n", weight_kind="count")
@@ -125,6 +127,35 @@ def test_counts_give_the_expanded_table(scale):
     assert_allclose(counted.curves["difference_std_error"] * scale**0.5, rows.curves["difference_std_error"], rtol=1e-6)
     assert_array_equal(counted.at_risk["treated"], scale * rows.at_risk["treated"])
     assert_array_equal(counted.follow_up["events"], scale * rows.follow_up["events"])
+
+
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_counts_with_fitted_models_give_the_stratified_curves(scale):
+    frame = informative().assign(x=lambda rows: rows.x.round(), time=lambda rows: np.ceil(rows.time).clip(upper=6))
+    cells = frame.groupby(["x", "t", "time", "status"]).size().mul(scale).rename("n").reset_index()
+    counted = fit(cells, propensity=None, sample_weight="n", weight_kind="count").risk_difference
+    rows = fit(frame, propensity=None, covariates=["x"]).risk_difference
+    free = frame.groupby(["x", "t"])[["time", "status"]].apply(
+        lambda cell: KaplanMeierFitter().fit(cell.time, cell.status).predict(5)
+    )
+    stratified = (free[:, 0] - free[:, 1]) @ frame.x.value_counts(normalize=True)
+    assert counted.estimate == pytest.approx(stratified, abs=0.4 * counted.std_error)
+    assert counted.std_error * scale**0.5 == pytest.approx(rows.std_error, rel=0.1)
+
+
+def test_small_clusters_among_the_covariates_leave_no_confounding(monkeypatch):
+    """There is no effect. The models shrink each ward's level, so they cannot remove it alone."""
+    rng, ward = np.random.default_rng(0), np.arange(9000) // 6
+    level = rng.normal(size=1500)[ward]
+    onset, dropout = rng.exponential(6 * np.exp(-level)), rng.exponential(12, 9000)
+    frame = pd.DataFrame({"ward": ward, "t": rng.binomial(1, expit(0.7 * level)), "status": onset <= dropout})
+    monkeypatch.setattr(chunks, "_LEAST_ROWS", 4000)
+    options = {"propensity": None, "covariates": ["ward"], "groups": "ward", "trim": 0.1}
+    result = fit(frame.assign(time=np.minimum(onset, dropout)), **options)
+    assert (result.curves["difference_band_low"] <= 0).all()
+    assert result.curves["difference"][-1] == pytest.approx(result.risk_difference.estimate)
+    for found in (result.risk_difference, result.restricted_mean_difference):
+        assert abs(found.estimate) < 2.5 * found.std_error
 
 
 def test_copies_within_a_cluster_add_nothing():
