@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,8 @@ CENSORED, EVENT, COMPETING = 0, 1, 2
 MAX_STATUSES = 20
 #: The curves' covariance grows with the square of their times, so a call may ask for at most 500.
 _MOST_TIMES = 500
+#: A time this close to the horizon, relatively, is the horizon: 4.1 in float32 is not quite 4.1.
+_ROUNDING = 1e-7
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 
 
@@ -44,7 +46,7 @@ def _read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
 
 
 def _as_list(labels: Any) -> list[Any]:
-    return list(labels) if isinstance(labels, (list, tuple, set, frozenset, np.ndarray)) else [labels]
+    return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, (str, bytes)) else [labels]
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class SurvivalRequest(Request):
         listed = [self.covariates] if self.covariates is None or is_name(self.covariates) else list(self.covariates)
         if is_name(status) and status in listed:
             raise ValueError(f"column {status!r} is the status, so it must not be among the covariates")
+        if not self.event_labels:
+            raise ValueError("event is empty; give the value of the status that marks the event")
         if self.censored is not None and (both := set(self.event_labels) & set(_as_list(self.censored))):
             raise ValueError(f"event and censored both name the status {listing(list(both))}; give each its own")
 
@@ -142,4 +146,6 @@ class SurvivalRequest(Request):
             )
         meaning = dict.fromkeys(self.censored_labels(labels), CENSORED) | dict.fromkeys(self.event_labels, EVENT)
         codes = np.array([meaning.get(label, COMPETING) for label in labels], dtype=np.int8)
-        return {"y": self._in_units_of_horizon(values["outcome"], self.name("outcome")), "status": codes[position]}
+        times, horizon = self._in_units_of_horizon(values["outcome"], self.name("outcome")), self.fixed_times()[-1]
+        times[np.abs(times - horizon) <= _ROUNDING * horizon] = horizon
+        return {"y": times, "status": codes[position]}

@@ -36,6 +36,7 @@ def test_durations_and_labels_in_any_frame(convert):
         (FRAME.status > 0, {}),
         ((FRAME.status > 0).astype("boolean"), {}),
         (FRAME.status, {"event": [1, 2]}),
+        (FRAME.status, {"event": pd.Series([1, 2]), "censored": range(1)}),
         (1 + (FRAME.status > 0), {"event": 2, "censored": 1}),
         (FRAME.status == 0, {"event": False}),
         (np.where(FRAME.status, "dead", "alive"), {"event": "dead"}),
@@ -45,6 +46,15 @@ def test_codings_of_the_status(status, options):
     assert_allclose(
         estimates(FRAME.assign(status=status), **options), estimates(FRAME.assign(status=np.sign(FRAME.status)))
     )
+
+
+@pytest.mark.parametrize("unit", [0.1, 0.7])
+def test_a_time_that_rounds_to_the_horizon_is_at_the_horizon(unit):
+    """In float32, 0.3 is a little more and 2.1 a little less."""
+    frame = FRAME.assign(
+        time=(unit * FRAME.time.clip(upper=3)).astype("float32"), status=FRAME.status * (FRAME.time <= 3)
+    )
+    assert estimates(frame, round(3 * unit, 1))[0] == pytest.approx(estimates(FRAME)[0])
 
 
 def test_sparse_covariates_and_the_unit_of_time_change_nothing():
@@ -73,6 +83,7 @@ def test_sparse_covariates_and_the_unit_of_time_change_nothing():
         ({"status": WORDS}, {}, "holds labels .* pass event="),
         ({"status": WORDS}, {"event": "relapse"}, "pass censored="),
         ({"status": WORDS}, {"event": "Relapse"}, "has no event: event='Relapse'"),
+        ({}, {"event": []}, "event is empty"),
         ({}, {"event": 1, "censored": [0, 1]}, "both name the status 1"),
         (
             {"time": FRAME.time.clip(upper=9 - 7 * FRAME.t)},
