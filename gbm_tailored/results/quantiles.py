@@ -58,6 +58,8 @@ class _ArmDistribution:
     @property
     def shift(self) -> float:
         """The correction in logits. It is carried from the anchor to its neighbours."""
+        if len(self.weighted.values) == 1:
+            return 0.0
         plain = logit(self.weighted.share_up_to(self.anchor))
         return float(np.clip(logit(np.clip(self.share.estimate, 0, 1)) - plain, -_LARGEST_SHIFT, _LARGEST_SHIFT))
 
@@ -143,7 +145,7 @@ def _difference_limits(control: _Quantile, treated: _Quantile, correlation: floa
 
 
 class QuantileEffects(Table):
-    """The arms' quantiles and their differences. `tied` lists the levels at which many outcomes are equal."""
+    """The arms' quantiles and their differences. `tied` lists the levels at which one value holds much weight."""
 
     def __init__(self, columns: dict[str, Any], tied: list[float], level: float) -> None:
         super().__init__(columns)
@@ -151,8 +153,8 @@ class QuantileEffects(Table):
 
     def _note(self) -> str:
         return (
-            f"Many outcomes are tied at the quantiles {listing(self.tied, 20)}. There, use the interval, which is "
-            "cautious, and not the standard error."
+            f"Many outcomes are tied, or one row is heavy, at the quantiles {listing(self.tied, 20)}. There, use the "
+            "interval, which is cautious, and not the standard error."
         )
 
     def __repr__(self) -> str:

@@ -122,15 +122,16 @@ def test_many_zeros_and_counts_get_whole_limits_and_a_note():
     table = trial(rng.poisson(2 + 3 * t) * (rng.random(2000) < 0.6), t).quantile_effects([0.2, 0.75])
     assert_array_equal(table.to_frame().iloc[0, 1:], 0)
     assert table["ci_low"][1] <= 5 - 2 <= table["ci_high"][1] and table["ci_low"][1] % 1 == 0
-    assert table.tied == [0.2, 0.75] and "tied at the quantiles 0.2, 0.75" in str(table) + table._repr_html_()
+    assert table.tied == [0.2, 0.75] and "at the quantiles 0.2, 0.75" in str(table) + table._repr_html_()
 
 
-@pytest.mark.filterwarnings("ignore::gbm_tailored.SmallSampleWarning")
+@pytest.mark.filterwarnings("ignore::gbm_tailored.SmallSampleWarning", "error::RuntimeWarning")
 def test_an_arm_with_one_value():
     t = np.arange(400) % 2
     y = t * np.random.default_rng(0).exponential(size=400)
     table = trial(y, t).quantile_effects(0.5)
     assert table["control"] == 0 and table["ci_low"] < np.log(2) < table["ci_high"]
+    assert trial(np.ones(400), t).quantile_effects(0.5)["estimate"] == 0
 
 
 def test_order_plot_and_messages():
