@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,13 +77,14 @@ class Grid:
         A row that is censored within a step was at risk for only some of the step's events. It stays to the end with
         that chance, as in the actuarial estimate: to round all such rows one way would bias the curves.
         """
+        assert rows.status is not None
         status = np.where(rows.y > self.times[-1], CENSORED, rows.status)
         step = np.searchsorted(self.times[:-1], rows.y)
         shares = self.endings.share_up_to(self.times)
         before, after = shares[np.maximum(step - 1, 0)], shares[step]
         drawn = before + draws_for(rows, seed, "grid").random(len(step)) * (after - before)
         leaves_early = (status == CENSORED) & (rows.y < self.times[step]) & (self.endings.share_up_to(rows.y) <= drawn)
-        return GridStudy(**rows.parts() | {"status": status}, step=step - leaves_early)
+        return GridStudy(**replace(rows, status=status).parts(), step=step - leaves_early)
 
     def time_lost(self, study: Blocks[GridStudy]) -> np.ndarray:
         """Return the mean time from each step's events to the horizon, shape (arms, steps)."""

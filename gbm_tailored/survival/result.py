@@ -241,9 +241,9 @@ def survival_result(analysis: SurvivalAnalysis, request: SurvivalRequest) -> Sur
     shared["settings"] = {
         name: str(value) for name, value in settings.items() if value is not None and name != "missing_outcome"
     }
+    shared |= _in_arms(splits, "risk", 1)
+    shared |= _in_arms([restricted_mean_split(split, horizon) for split in splits], "restricted_mean", horizon)
     return SurvivalResult(
-        **_in_arms(splits, "risk", 1),
-        **_in_arms([restricted_mean_split(split, horizon) for split in splits], "restricted_mean", horizon),
         **shared,
         horizon=horizon,
         time_unit="days" if request.in_days else None,

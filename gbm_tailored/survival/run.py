@@ -45,7 +45,7 @@ def _cross_fit(
     def checked(p: np.ndarray) -> np.ndarray:
         return options.check_scores(p, "the prediction of propensity_model (see clip=)") if p.size else p
 
-    def fitted(rows: GradedStudy, predicted: dict[str, np.ndarray]) -> FittedSurvival:
+    def fitted(rows: GradedStudy, predicted: dict[str, Any]) -> FittedSurvival:
         return FittedSurvival(**rows.parts() | predicted, time=rows.y)
 
     score_models: Any = ()
@@ -61,7 +61,7 @@ def _cross_fit(
 
 def _with_observed_events(split: Split) -> Split:
     """Count the events that were seen: with censoring, the outcomes no longer show which those are."""
-    seen = split.final.map(lambda rows: replace(rows, y=1.0 * (rows.status == EVENT)))
+    seen = split.final.map(lambda rows: replace(rows, y=np.where(rows.status == EVENT, 1.0, 0.0)))
     return replace(split, events=count_events(seen, split.estimand))
 
 
