@@ -21,7 +21,7 @@ from . import effect_designs, placebos
 from .draws import Draw
 from .runner import Job, Records, make_parser, run_jobs, show
 
-#: The settings in which the effect is the same in every row.
+#: The settings in which the effect is 0 in every row.
 CONSTANT = ("constant", "mild", "strong")
 
 
@@ -80,6 +80,10 @@ def work(study: str, setting: str, seed: int, rows: int, data_dir: str | None) -
         "given rule covered": covers(result.policy_gain(case.given, cost), case.new_given),
         "learnt rule covered": covers(rule.gain, rule.predict(case.new_X)),
     }
+    if setting in CONSTANT:
+        outcomes = result.predict(case.X)
+        ours, difference = effects.predict(case.X), outcomes["mu1"] - outcomes["mu0"]
+        figures |= {"squared error": np.mean(ours**2), "the difference's": np.mean(difference**2)}
     return [figures | {"warned": float(bool(result.warnings))}]
 
 
@@ -112,6 +116,9 @@ def main() -> None:
     records["effect"] = np.where(records.setting.isin(CONSTANT), "constant", "varies")
     show("By setting", summarise(records, ["effect", "setting"]))
     show("In all", summarise(records, "effect"))
+    errors = records.groupby(["setting", "study"])[["squared error", "the difference's"]].mean().dropna()
+    logs = np.log(errors["squared error"] / errors["the difference's"]).groupby("setting").mean() / 2
+    show("Without an effect: our RMSE over that of the outcome models' difference", np.exp(logs).to_frame("ratio"), 2)
     show("Share of runs that reject", records.pivot_table("rejects", "study", "setting"), 2)
 
 

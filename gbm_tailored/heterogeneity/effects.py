@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -38,7 +39,10 @@ _MOST_SHUFFLED = 10_000
 
 def _named_positions(schema: Schema, covariates: Any) -> list[int]:
     if not is_name(covariates) and (np.ndim(covariates) != 1 or len(covariates) == 0):
-        raise ValueError("covariates must name at least one of the study's covariates, or be None for all")
+        raise ValueError(
+            "covariates must name at least one of the study's covariates, in a list, or be None for all; "
+            f"got {reprlib.repr(covariates)}"
+        )
     names = [covariates] if is_name(covariates) else list(covariates)
     positions = [covariate_position(schema, name, "covariates") for name in names]
     if len(set(positions)) < len(positions):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -35,7 +36,7 @@ def benefit_sign(lower_is_better: Any) -> int:
 
 def check_cost(cost: Any) -> float:
     if isinstance(cost, bool) or not isinstance(cost, numbers.Real) or not np.isfinite(float(cost)):
-        raise ValueError(f"cost must be one finite number, in the outcome's units, got {cost!r}")
+        raise ValueError(f"cost must be one finite number, in the outcome's units, got {reprlib.repr(cost)}")
     return float(cost)
 
 
@@ -111,6 +112,8 @@ def _from_values(study: Blocks[FittedStudy], treat: Any) -> Blocks[np.ndarray]:
 def policy_gain(splits: Sequence[Split], schema: Schema, treat: Any, cost: Any, lower_is_better: Any) -> Estimate:
     """Return the gain of a given rule, pooled over the repeats."""
     study, cost, sign = splits[0].final, check_cost(cost), benefit_sign(lower_is_better)
+    if isinstance(treat, (bool, np.bool_)):
+        treat = np.full(study.sum(table_rows), treat)
     chances = _from_covariate(study, schema, treat) if is_name(treat) else _from_values(study, treat)
     gain = pool([gain_of(split.final, chances, split.estimand, cost, sign) for split in splits])
     give(thin_evidence(gain, BROADER_RULE))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,12 @@ from ..cross_fitting.fitting import CrossFitter
 from ..inputs.columns import as_frame
 from ..inputs.covariates import Covariates, Schema, dense, encode
 from ..inputs.validation import listing
+
+
+def _holds_records(X: Any) -> bool:
+    """Say if `X` is a dict or a series, or a list of dicts."""
+    first = X[0] if isinstance(X, (list, tuple)) and X else X
+    return isinstance(first, Mapping) or (first is X and nw.dependencies.is_into_series(X))
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,11 @@ class Columns:
     def select(self, X: Any) -> Any:
         """Return these columns of a table: by name where both have names, and otherwise by position."""
         frame = as_frame(X)
+        if frame is None and _holds_records(X):
+            raise ValueError(
+                f"X must be a data frame or a two-dimensional array, got {type(X).__name__}; "
+                "for one record, give pandas.DataFrame([record])"
+            )
         if frame is not None and self.schema.names is not None:
             self.check_names(frame.columns)
             place = {name: j for j, name in enumerate(frame.columns)}

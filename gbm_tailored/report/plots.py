@@ -19,6 +19,8 @@ _SCORE_TICKS = np.array([1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.1, 0.25])
 def _axes(ax: Any, height: float) -> Any:
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6.4, height), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise ValueError(f"ax must be one Matplotlib Axes, or None, got {type(ax).__name__}")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

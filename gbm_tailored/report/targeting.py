@@ -32,6 +32,10 @@ def subgroups_of(result: Any, subgroups: Any, level: float) -> list[dict[str, An
                 "subgroups must be a covariate's name or what result.by returns, or a list or dict of those, "
                 f"got {type(given).__name__}"
             )
+        if isinstance(given, str) and given not in result.covariates:
+            raise ValueError(
+                f"subgroups must be among the covariates, but {given!r} is not; give result.by(its labels)"
+            )
         found = result.by(given, level) if is_name else given
         names = format_labels(list(found.estimates))
         lines = [Line.of(effect, level, name) for name, effect in zip(names, found.estimates.values(), strict=True)]
@@ -75,11 +79,11 @@ def policies_of(policy: Any, level: float) -> list[dict[str, Any]]:
     """Return each rule with its gain. A rule that the user brought is known only by that."""
     found = []
     for heading, rule in _by_heading(policy):
-        is_given = isinstance(rule, Estimate)
+        is_given = isinstance(rule, Estimate) and rule.method == "gain"
         if not is_given and not hasattr(rule, "gain_over_treating_all"):
             raise ValueError(
                 "policy must be what effects.policy or result.policy_gain returns, or a list or dict of those, "
-                f"got {type(rule).__name__}"
+                f"got {getattr(rule, 'label', type(rule).__name__)}"
             )
         lines = [Line.of(rule if is_given else rule.gain, level, "Treating no one")]
         if not is_given:

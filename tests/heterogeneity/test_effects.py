@@ -137,6 +137,8 @@ def test_the_plot_draws_the_curve_and_its_band(effects):
     assert_allclose(ax.lines[-1].get_ydata(), curve["estimate"])
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(curve["ci_high"].max())
     plt.close(ax.figure)
+    with pytest.raises(ValueError, match="ax must be"):
+        effects.plot_gain(0.9)
 
 
 def test_where_lower_is_better_the_order_turns(study, effects, new):

@@ -23,7 +23,8 @@ def test_a_given_rule_is_worth_the_mean_of_its_pseudo_outcomes(result, study):
     assert result.policy_gain("member") == result.policy_gain(study.member.tolist())
     assert result.policy_gain(treat, lower_is_better=True).estimate == -result.policy_gain(treat).estimate
     assert result.policy_gain(treat / 2, 0.3).estimate == pytest.approx(gain.estimate / 2)
-    assert result.policy_gain(np.zeros(2000, bool)).conf_int() == (0, 0)
+    assert result.policy_gain(False).conf_int() == (0, 0)
+    assert result.policy_gain(True).estimate == pytest.approx(result.aipw.estimate)
 
 
 @pytest.mark.parametrize(

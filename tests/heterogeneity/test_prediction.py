@@ -39,6 +39,9 @@ def test_columns_are_matched_by_name_and_labels_by_value(result, new):
         result.predict(new.drop(columns="age"))
     with pytest.raises(ValueError, match=r"'age' of X holds text"):
         result.predict(new.assign(age="old"))
+    for record in (new.iloc[0], new.iloc[0].to_dict(), new[:2].to_dict("records")):
+        with pytest.raises(ValueError, match="for one record"):
+            result.predict(record)
 
 
 def test_rows_unlike_the_study_are_flagged(result, new):

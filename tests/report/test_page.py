@@ -106,9 +106,20 @@ def test_the_page_can_show_subgroups_conditional_effects_and_rules(frame):
         assert text in page
     for estimate in (by_age.estimates[True], effects.ranking, rule.gain, rule.gain_over_treating_all, given):
         assert "{1} to {2}".format(*format_together(estimate.estimate, estimate.conf_int(0.9))) in page
-    for bad in ({"subgroups": frame.city}, {"effects": result}, {"policy": effects}):
+    for bad in (
+        {"subgroups": frame.city},
+        {"effects": result},
+        {"policy": effects},
+        {"policy": result.aipw},
+        {"subgroups": "height"},
+    ):
         with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
             result.to_html(**bad)
+
+
+def test_a_simple_trial_states_its_one_score_and_draws_no_bars(data):
+    page = gt.estimate_effect(data.X, np.arange(len(data.y)) % 4 == 0, data.y, propensity=0.25, folds=2).to_html()
+    assert "same chance of treatment, about 0.25" in page and "<rect" not in page
 
 
 def test_a_comparison_of_arms_has_a_page(frame, tmp_path):
