@@ -85,6 +85,12 @@ def with_means(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([table, means]).sort_index(level="rows", sort_remaining=False, kind="stable")
 
 
+def ratio_error(cell: pd.DataFrame) -> float:
+    """Return the Monte Carlo standard error of the ratio of the two RMSEs, by the delta method."""
+    ours, baseline = cell.error**2, cell.baseline**2
+    return float(np.sqrt(ours.mean() / baseline.mean()) * (ours / ours.mean() - baseline / baseline.mean()).sem() / 2)
+
+
 def report(records: pd.DataFrame) -> None:
     refused, records = records[records.quantity == "refused"], records[records.quantity != "refused"]
     print(f"\n{len(refused)} draws were refused, since an arm's follow-up ended before the horizon.")
@@ -94,7 +100,8 @@ def report(records: pd.DataFrame) -> None:
         cells = records[records.quantity == quantity].groupby(["rows", "family"], sort=False)
         ours, baseline = (cells[name].agg(lambda errors: np.sqrt(np.mean(errors**2))) for name in ("error", "baseline"))
         table = {"draws": cells.size(), "bias": cells.error.mean(), "std_error": cells.std_error.mean(), "RMSE": ours}
-        table |= {"Kaplan-Meier's": baseline, "ratio": ours / baseline, "warned": cells.warned.mean().astype(float)}
+        table |= {"Kaplan-Meier's": baseline, "ratio": ours / baseline}
+        table |= {"±": cells[["error", "baseline"]].apply(ratio_error), "warned": cells.warned.mean().astype(float)}
         show(quantity, pd.DataFrame(table).sort_index(level="rows", sort_remaining=False), 4)
 
 
