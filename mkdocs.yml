@@ -34,6 +34,8 @@ nav:
       - The objectives: boosters.md
       - Estimating an effect: usage.md
       - More from one result: results.md
+      - Time to an event: survival.md
+      - Quantile effects: quantiles.md
       - Diagnostics and warnings: diagnostics.md
       - Classifiers and rules: models.md
       - Saved models: saved-models.md
@@ -47,6 +49,7 @@ nav:
       - Effect error: accuracy.md
       - Coverage: coverage.md
       - Public studies: studies.md
+      - Risk curves and quantiles: survival-evidence.md
       - Speed and size: benchmarks.md
       - The paper: paper.md
   - API: api.md
