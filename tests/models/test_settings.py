@@ -77,7 +77,7 @@ def test_a_setting_that_overrides_another_is_named(data):
 
 
 def test_the_lists_of_settings_name_real_ones():
-    vocabulary = LGBM._vocabulary()
+    vocabulary = LGBM()._vocabulary()
     assert {*vocabulary.idle, *lgbm._MISLEADING, *lgbm._DART} <= set(vocabulary.main_names.values())
 
 

@@ -132,8 +132,6 @@ class BoostedClassifier(TailoredClassifier):
     _objective_type: ClassVar[Any]
     #: The classifier's name in a saved file.
     _library: ClassVar[str]
-    #: Supplied by each library's class.
-    _vocabulary: Callable[[], Vocabulary]
     booster_: Any
     start_: float
     # The values for a pickle that was made before these existed.
@@ -263,6 +261,9 @@ class BoostedClassifier(TailoredClassifier):
         storage.save(self, path)
 
     load_model = _Loader()
+
+    def _vocabulary(self) -> Vocabulary:
+        raise NotImplementedError
 
     def _merge(self, defaults: Params, given: Params, depth_is_given: bool, schema: Schema) -> Params:
         """Return the parameters for training. `given` uses main names."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,9 +62,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = LightGBMObjective, "lightgbm"
 
-    @staticmethod
-    @cache
-    def _vocabulary() -> Vocabulary:
+    def _vocabulary(self) -> Vocabulary:
         from lightgbm.basic import _ConfigAliases
 
         spellings = _ConfigAliases._get_all_param_aliases()  # LightGBM has no public list.

@@ -21,22 +21,20 @@ from .booster_params import Params, Vocabulary, warn_of_unknown
 
 __getattr__ = forward(__name__)
 
-_VOCABULARY = Vocabulary(
-    main_names={
-        "eta": "learning_rate",
-        "lambda": "reg_lambda",
-        "alpha": "reg_alpha",
-        "min_split_loss": "gamma",
-        "random_state": "seed",
-        "n_jobs": "nthread",
-    },
-    idle={
-        "eval_metric": "there is no validation set",
-        "boost_from_average": "the start is set by fit_intercept",
-        "enable_categorical": "columns of text, or with a categorical dtype, are always categories",
-        "missing": "mark missing values in X as NaN",
-    },
-)
+_MAIN_NAMES = {
+    "eta": "learning_rate",
+    "lambda": "reg_lambda",
+    "alpha": "reg_alpha",
+    "min_split_loss": "gamma",
+    "random_state": "seed",
+    "n_jobs": "nthread",
+}
+_IDLE = {
+    "eval_metric": "there is no validation set",
+    "boost_from_average": "the start is set by fit_intercept",
+    "enable_categorical": "columns of text, or with a categorical dtype, are always categories",
+    "missing": "mark missing values in X as NaN",
+}
 _TREE_DEFAULTS = ("max_depth", "reg_alpha", "reg_lambda", "gamma", "min_child_weight", "max_delta_step", "max_bin")
 
 
@@ -97,7 +95,9 @@ def ends_flat(booster: Any) -> bool:
 class TailoredXGBClassifier(BoostedClassifier):
     __doc__ = BoostedClassifier.__doc__
     _objective_type, _library = XGBoostObjective, "xgboost"
-    _vocabulary = staticmethod(lambda: _VOCABULARY)
+
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary(_MAIN_NAMES, _IDLE)
 
     def _merge(self, defaults: Params, given: Params, depth_is_given: bool, schema: Schema) -> Params:
         if given.get("booster") == "gblinear":  # Its penalties have the trees' names, but other units.
