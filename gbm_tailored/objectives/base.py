@@ -63,6 +63,8 @@ class Objective:
         read = reader_for(type(second))  # type: ignore[arg-type]
         booster = self._calling_booster()
         is_first_round = booster is not None and booster not in _checked
+        if booster is not None:
+            self._begin_round(booster, is_first_round)
         if read is None:
             derivatives = self.rule.derivatives(first, second, sample_weight)
             if len(second) and (is_first_round or not self._warned):
@@ -235,6 +237,9 @@ class Objective:
     def _calling_booster(self) -> Any:
         """Return the booster whose round is asking for derivatives, or None."""
         raise NotImplementedError
+
+    def _begin_round(self, booster: Any, is_first: bool) -> None:
+        """Prepare the calling booster for its next tree."""
 
     def _training(self, booster: Any) -> Training:
         raise NotImplementedError

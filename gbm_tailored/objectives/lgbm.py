@@ -25,6 +25,13 @@ from .training import RANK_METRICS, Training
 #: A LightGBM model has no attributes of the user's own, but it saves its parameters. This one holds the pilot's mark,
 #: since only a ranking objective reads it.
 _MARK_PARAMETER = "objective_seed"
+#: Smoothing makes each threshold dear to try, and below 8,000 rows that is most of the work. There a split tries one
+#: random threshold in each column. Such trees fit less noise, so they get one more level and less smoothing.
+_SMALL_TABLE_ROWS, _SMOOTHING_OF_EXTRA_TREES = 8000, 0.6
+#: LightGBM adds a column's position to the seed, so the seeds of successive trees lie far apart.
+_SEED_STRIDE = 1_000_003
+_SEEDS = ("extra_seed", "seed", "random_seed", "random_state")
+_BOOSTING = ("boosting", "boosting_type", "boost", "data_sample_strategy")
 _LINEAR_LEAVES = (
     "linear_tree=True fits its leaves without the smoothing and the limit on a step that this objective needs, which "
     "about doubles the scores' error. For slopes, start from a pilot instead: LightGBMObjective(pilot=fit_pilot(X, t))."
@@ -87,7 +94,12 @@ class LightGBMObjective(Objective):
 
     def _plain_params(self, arms: Arms) -> dict[str, Any]:
         # Trees that have a start, from a pilot or in the classifier, keep the L2 penalty.
-        return super()._plain_params(arms) | {"reg_lambda": 0.0, "cat_l2": 0.0}
+        params = super()._plain_params(arms) | {"reg_lambda": 0.0, "cat_l2": 0.0}
+        if self.rule.name != "log" and arms.total / arms.unit < _SMALL_TABLE_ROWS:
+            params["extra_trees"] = True
+            params["max_depth"] += 1
+            params["path_smooth"] *= _SMOOTHING_OF_EXTRA_TREES
+        return params
 
     def _params(self, recipe: Recipe) -> dict[str, Any]:
         # Where a parameter has aliases, these are the wrappers' names, so that the dict serves them too.
@@ -134,6 +146,19 @@ class LightGBMObjective(Objective):
 
     def _read_mark(self, booster: Any) -> int | None:
         return _mark_in(booster)
+
+    def _begin_round(self, booster: Any, is_first: bool) -> None:
+        """Give each extra tree a seed of its own.
+
+        LightGBM restarts its random thresholds whenever a parameter is reset or training is continued. Under a schedule
+        of learning rates, every tree would try the same ones.
+        """
+        params = booster.params
+        if params.get("extra_trees") is not True or any(params.get(name) in ("dart", "goss") for name in _BOOSTING):
+            return  # A reset would restart the draws of DART and GOSS in turn.
+        rounds = booster.current_iteration() + 1 if is_first else 1
+        last_seed = next((int(params[name]) for name in _SEEDS if params.get(name) is not None), 0)
+        booster.reset_parameter({"extra_seed": (last_seed + rounds * _SEED_STRIDE) % 2**30})
 
     def _calling_booster(self) -> Any:
         for module, frame in callers():

@@ -40,7 +40,8 @@ def test_objectives_and_metrics_match_local_training(client, library):
                 params, xgboost.DMatrix(local[list("abc")], local.t, weight=local.w), 40, obj=objective
             )
         else:
-            params["path_smooth"] = 0  # It rests on row counts, which the distributed learner only estimates.
+            # Smoothing rests on row counts, which the distributed learner estimates. Its random thresholds differ too.
+            params |= {"path_smooth": 0, "extra_trees": False}
             model, starts = lightgbm.DaskLGBMRegressor(client=client, n_estimators=40, **params), 0 * w + start
             validation = {"eval_set": [(X, t)], "eval_sample_weight": [w], "eval_init_score": [starts]}
             model.fit(X, t, sample_weight=w, init_score=starts, eval_metric=objective.metric, **validation)

@@ -187,3 +187,9 @@ def test_bad_labels_and_degenerate_covariates(kind, data):
     data.t[5] = 2
     with pytest.raises(ValueError, match="values other than 0 and 1"):
         train(objective, data, params={})
+
+
+def test_lightgbm_tries_new_thresholds_under_a_schedule_of_learning_rates(data):
+    objective, schedule = gt.LightGBMObjective(), lightgbm.reset_parameter(learning_rate=lambda k: 0.45 * 0.99**k)
+    booster = lightgbm.train(objective.params(data.t), lightgbm.Dataset(data.X, data.t), 40, callbacks=[schedule])
+    assert booster.trees_to_dataframe().threshold.nunique() > 100
