@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import lightgbm
@@ -14,7 +15,6 @@ import gbm_tailored as gt
 
 from .populations import Population, Sample
 
-LIBRARIES = ("XGBoost", "LightGBM")
 STOCK_ROUNDS = 100
 #: Tuning compares every tenth round, on 10,000 rows of the population, until three in turn bring nothing.
 _STRIDE, _JUDGING_ROWS, _PATIENCE, _MOST_ROUNDS = 10, 10_000, 3, 1000
@@ -26,7 +26,6 @@ class Case:
 
     population: Population
     sample: Sample
-    _pilots: dict[str, Any] = field(default_factory=dict)
 
     def errors(self, p: np.ndarray) -> dict[str, float]:
         return self.population.errors(np.asarray(p, float), len(self.sample.t))
@@ -66,21 +65,20 @@ class Case:
         booster = xgboost.train(params, self._matrix(), STOCK_ROUNDS, obj=objective)
         return gt.get_rule(rule).inverse_link(booster.inplace_predict(self.population.numbers, predict_type="margin"))
 
-    def pilot(self) -> Any:
-        if "default" not in self._pilots:
-            self._pilots["default"] = gt.fit_pilot(self.sample.X, self.sample.t)
-        return self._pilots["default"]
+    @cached_property
+    def pilot(self) -> gt.Pilot:
+        return gt.fit_pilot(self.sample.X, self.sample.t)
 
     def _params(self, objective: Any) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gt.SettingWarning)  # `is_warned` reports it.
             return objective.params(self.sample.t)
 
-    def is_warned(self, rule: str = "mse") -> bool:
+    def is_warned(self) -> bool:
         """Say whether `params` advises a pilot."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            gt.XGBoostObjective(rule).params(self.sample.t)
+            gt.XGBoostObjective().params(self.sample.t)
         return bool(caught)
 
     def trees(self, library: str, rule: str = "mse", pilot: Any = None) -> np.ndarray:
