@@ -9,6 +9,9 @@ import pytest
 import xgboost
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import metrics
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
 import gbm_tailored as gt
 
@@ -167,7 +170,8 @@ def test_what_cross_validation_returns(data):
     objective, dataset = gt.LightGBMObjective(), lightgbm.Dataset(data.X, data.t)
     found = lightgbm.cv(objective.params(data.t), dataset, 10, nfold=2, feval=objective.metric, return_cvbooster=True)
     folds = [objective.predict(booster, data.X) for booster in found["cvbooster"].boosters]
-    assert_allclose(objective.predict(found, data.X), np.mean(folds, axis=0))
+    for model in (found, found["cvbooster"]):
+        assert_allclose(objective.predict(model, data.X), np.mean(folds, axis=0))
     with pytest.raises(ValueError, match="return_cvbooster=True"):
         objective.predict({"valid tailored_mse-mean": []}, data.X)
     with pytest.raises(ValueError, match="pred_contrib gives no scores"):
@@ -195,3 +199,22 @@ def test_the_callback_sees_labels_and_weights_that_change_between_rounds(kind, d
     dataset.set_label(2 * data.t)
     with pytest.raises(ValueError, match="values other than 0 and 1"):
         objective(z, dataset)
+
+
+def test_linear_leaves_are_noticed(data):
+    with pytest.warns(gt.SettingWarning, match="linear_tree=True.*pilot"):
+        train(gt.LightGBMObjective(), data.X, data.t, rounds=1, linear_tree=True)
+
+
+@both
+def test_what_holds_a_model_but_is_none_says_what_to_pass(kind, data):
+    search = GridSearchCV(LogisticRegression(), {"C": [1]}, cv=2).fit(data.X, data.t)
+    ours = gt.TailoredXGBClassifier if kind is gt.XGBoostObjective else gt.TailoredLGBMClassifier
+    for model, remedy in [
+        (search, "pass its best_estimator_"),
+        (make_pipeline(search.best_estimator_), "pass its last step"),
+        ("model.json", r"Booster\(model_file="),
+        (ours(n_estimators=1).fit(data.X, data.t), "call its own predict_proba"),
+    ]:
+        with pytest.raises(ValueError, match=remedy):
+            kind().predict(model, data.X)

@@ -1,0 +1,45 @@
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import lightgbm
+import numpy as np
+import pandas as pd
+import pytest
+import xgboost.dask
+from numpy.testing import assert_allclose
+
+import gbm_tailored as gt
+from gbm_tailored.inputs import treatment_rows
+
+from ..helpers import confounded
+
+
+@pytest.mark.parametrize("kind", [gt.XGBoostObjective, gt.LightGBMObjective])
+def test_an_objective_trains_from_a_pilot_on_a_cluster(client, kind):
+    d = confounded(4000, intercept=-2.5)
+    local = pd.DataFrame(d.X, columns=list("abc"))
+    with client.as_current():
+        frame = dd.from_pandas(local.assign(t=d.t, w=d.w), npartitions=4).persist()
+        X, t, w = frame[list("abc")], frame.t, frame.w
+        objective = kind(pilot=gt.fit_pilot(X, t, w))
+        params, margins = objective.params(t, w), objective.margins(X)
+        if kind is gt.XGBoostObjective:
+            matrix = xgboost.dask.DaskDMatrix(client, X, t, weight=w, base_margin=margins)
+            model = xgboost.dask.train(client, params, matrix, 5, obj=objective)
+        else:
+            model = lightgbm.DaskLGBMRegressor(client=client, n_estimators=5, **params)
+            model.fit(X, t, sample_weight=w, init_score=margins)
+        p = objective.predict(model, X).compute()
+    assert_allclose(p, kind(pilot=gt.fit_pilot(local, d.t, d.w)).predict(model, local), rtol=1e-6)
+    assert np.abs(p - d.p).mean() < 0.015
+    with pytest.raises(ValueError, match="trained from a pilot's margins"):
+        kind().predict(model, local)
+
+
+def test_a_large_array_is_sampled_without_moving_the_base_rate():
+    d = confounded(3 * treatment_rows._SAMPLE_ROWS // 2, intercept=-4)
+    X, t = da.from_array(d.X, (50_000, 2)), da.from_array(d.t, 50_000)
+    with dask.config.set(scheduler="synchronous"):
+        objective = gt.XGBoostObjective(pilot=gt.fit_pilot(X, t))
+        p = objective.rule.inverse_link(objective.margins(X).compute())
+    assert p.mean() == pytest.approx(d.t.mean(), rel=0.02) and np.abs(np.log(p / d.p)).mean() < 0.05
