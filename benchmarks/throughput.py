@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+import time
 import tracemalloc
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -19,14 +20,16 @@ if not __package__:  # Started as a file.
 
 import lightgbm
 import numpy as np
+import pandas as pd
 import xgboost
 
 import gbm_tailored as gt
 
 from . import numpy_objectives, probes
-from .runner import Records, make_parser, run_jobs, show, take_turns
+from .runner import Job, Records, make_parser, run_jobs, show, take_turns
 
 LIBRARIES = ("xgboost", "lightgbm")
+PARTS = ("process", "small", "callbacks", "training", "pilot")
 
 
 @lru_cache(1)
@@ -112,6 +115,35 @@ def time_small(library: str, rows: int, columns: int, turns: int) -> Records:
     ]
 
 
+def time_pilot(library: str, rows: int) -> Records:
+    """Time the pilot, its margins and its trees, beside native log-loss at the plain objective's depth and rounds."""
+    X, t = probes.make_data(rows)
+    dataset, plain = probes.make_dataset(library, X, t), probes.make_objective(library)
+    module, params = xgboost if library == "xgboost" else lightgbm, plain.params(t)
+    shape = {key: params[key] for key in ("max_depth", "num_leaves", "verbose") if key in params}
+    native = shape | {"objective": probes.NATIVE[library], "learning_rate": 0.1}
+    gt.fit_pilot(X[:1000, :3], t[:1000])  # Imports and compiles.
+
+    marks = [time.perf_counter()]
+    module.train(native, dataset, plain.rounds(t))
+    marks.append(time.perf_counter())
+    ours = type(plain)(pilot=gt.fit_pilot(X, t))
+    (dataset.set_base_margin if library == "xgboost" else dataset.set_init_score)(ours.margins(X))
+    marks.append(time.perf_counter())
+    module.train(ours.params(t), dataset, ours.rounds(t), **({"obj": ours} if library == "xgboost" else {}))
+    native_seconds, pilot_seconds, tree_seconds = np.diff([*marks, time.perf_counter()])
+    return [
+        {
+            "native rounds": plain.rounds(t),
+            "native s": native_seconds,
+            "pilot s": pilot_seconds,
+            "our rounds": ours.rounds(t),
+            "trees s": tree_seconds,
+            "ratio": (pilot_seconds + tree_seconds) / native_seconds,
+        }
+    ]
+
+
 def time_callbacks(library: str, rows: int) -> Records:
     """Time whole callbacks on the same input: margins for scores between 0.01 and 0.99."""
     rng = np.random.default_rng(0)
@@ -152,8 +184,21 @@ def measure_process(library: str, rows: int) -> Records:
     return records
 
 
+def _show_training(records: pd.DataFrame, rows: int, rounds: int) -> None:
+    table = records.groupby(["library", "arm"], sort=False).agg(
+        seconds=("seconds", "median"),
+        ratio=("ratio", "median"),
+        lowest=("ratio", "min"),
+        highest=("ratio", "max"),
+        leaves_per_tree=("leaves", "mean"),
+    )
+    show(f"Training, {rows:,} rows, 100 columns, {rounds} rounds; ratios to native", table)
+
+
 def main() -> None:
     parser = make_parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
     parser.add_argument("--rows", type=int, help="default 500,000, or 20,000 with --quick")
     parser.add_argument("--rounds", type=int, help="default 50, or 5 with --quick")
     parser.add_argument("--repeats", type=int, help="default 3, or 1 with --quick")
@@ -161,31 +206,24 @@ def main() -> None:
     rows = options.rows or (20_000 if options.quick else 500_000)
     rounds, repeats = options.rounds or (5 if options.quick else 50), options.repeats or (1 if options.quick else 3)
 
-    # A child's peak memory starts at its parent's size, so these come before any large array.
-    jobs: list[dict[str, Any]] = [{"library": library, "rows": rows} for library in LIBRARIES]
-    whole = run_jobs(measure_process, jobs, options.out / "throughput_process.jsonl")
-    show("Peak memory of a training process, and the first callback of a new one", whole.set_index("library"))
+    def run(part: str, work: Callable[..., Records], *settings: Job) -> pd.DataFrame:
+        jobs = [{"library": library} | setting for library in options.libraries for setting in settings]
+        return run_jobs(work, jobs, options.out / f"throughput_{part}.jsonl")
 
-    jobs = [{"library": name, "rows": 5000, "columns": 20, "turns": 1 if options.quick else 101} for name in LIBRARIES]
-    small = run_jobs(time_small, jobs, options.out / "throughput_small.jsonl")
-    show("Training on a small table, depth 3; medians of the turns' ratios", small.set_index("library"))
-
-    jobs = [{"library": library, "rows": size} for library in LIBRARIES for size in (rows, 10 * rows)]
-    callbacks = run_jobs(time_callbacks, jobs, options.out / "throughput_callbacks.jsonl")
-    show("The callback alone", callbacks.pivot_table(index=["library", "arm"], columns="rows", sort=False), 2)
-
-    jobs = [
-        {"library": name, "rows": rows, "rounds": rounds, "repeat": k} for name in LIBRARIES for k in range(repeats)
-    ]
-    training = run_jobs(time_training, jobs, options.out / "throughput_training.jsonl")
-    table = training.groupby(["library", "arm"], sort=False).agg(
-        seconds=("seconds", "median"),
-        ratio=("ratio", "median"),
-        lowest=("ratio", "min"),
-        highest=("ratio", "max"),
-        leaves_per_tree=("leaves", "mean"),
-    )
-    show(f"Training, {rows:,} rows, 100 columns, {rounds} rounds; ratios to native in {repeats} runs", table)
+    if "process" in options.parts:  # A child's peak memory starts at its parent's size, so this comes first.
+        whole = run("process", measure_process, {"rows": rows})
+        show("Peak memory of a training process, and the first callback of a new one", whole.set_index("library"))
+    if "small" in options.parts:
+        small = run("small", time_small, {"rows": 5000, "columns": 20, "turns": 1 if options.quick else 101})
+        show("Training on a small table, depth 3; medians of the turns' ratios", small.set_index("library"))
+    if "callbacks" in options.parts:
+        callbacks = run("callbacks", time_callbacks, {"rows": rows}, {"rows": 10 * rows})
+        show("The callback alone", callbacks.pivot_table(index=["library", "arm"], columns="rows", sort=False), 2)
+    if "training" in options.parts:
+        settings = [{"rows": rows, "rounds": rounds, "repeat": k} for k in range(repeats)]
+        _show_training(run("training", time_training, *settings), rows, rounds)
+    if "pilot" in options.parts:
+        show("A pilot and its trees, 100 columns", run("pilot", time_pilot, {"rows": rows}).set_index("library"), 2)
 
 
 if __name__ == "__main__":
