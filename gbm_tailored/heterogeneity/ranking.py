@@ -23,6 +23,8 @@ from .sample import QUARTERS
 _POINTS, _SHOWN_EVERY = 100, 5
 #: The effect at a cut-off is the mean over the rows within 5% of it.
 _NEAR = 0.05
+#: For the variance that was not seen, the other arm has a chance of at least 0.1%.
+_LEAST_CHANCE = 0.001
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,19 @@ def _places(priority: np.ndarray, weight: np.ndarray) -> np.ndarray:
     _, level = np.unique(-priority, return_inverse=True)
     edges = np.r_[0, np.bincount(level, weight).cumsum()] / weight.sum()
     return np.array([edges[level], edges[level + 1]])
+
+
+def _unseen_variance(rows: FittedStudy, influence: np.ndarray) -> float:
+    """Return the variance that the rows would add to their own if the treatment were drawn anew, with no variation.
+
+    The ends of an order often hold one arm alone. The pseudo-outcomes there are the outcome model's guesses, which
+    look steady because the rare rows that would correct them are absent. Over new draws, a row's squared influence
+    has as its mean the present one times the odds of its own arm.
+    """
+    own_arm = np.where(rows.t, rows.p, 1 - rows.p)
+    squares = influence**2 / np.maximum(rows.multiplicity(), 1)
+    odds = own_arm / np.maximum(1 - own_arm, _LEAST_CHANCE)
+    return max(float(squares @ (odds - 1)), 0.0)
 
 
 def targeting_curve(
@@ -72,7 +87,8 @@ def targeting_curve(
 
     def estimate(value: float, influence: np.ndarray, method: str) -> Estimate:
         influences = Blocks(Influences.of(rows, influence[:, None], arm_weights))
-        return estimate_from(value, influences, sign * np.array([-1.0, 1.0]), method, estimand)
+        added_by_arm = np.full(2, _unseen_variance(rows, influence) / 2)
+        return estimate_from(value, influences, sign * np.array([-1.0, 1.0]), method, estimand, added_by_arm)
 
     shares, points = np.arange(1, _POINTS + 1) / _POINTS, []
     area, area_influence = 0.0, np.zeros(len(priority))

@@ -51,3 +51,15 @@ def test_only_the_order_counts_and_weights_act_as_copies(seed, levels):
     expected = area(expanded, np.exp(priority[copies]))
     assert area(rows, priority).estimate == pytest.approx(expected.estimate, abs=1e-12)
     assert (expected.p_value == 1) == (levels == 1)
+
+
+def test_guesses_where_one_arm_is_absent_are_no_evidence():
+    """There is no effect. The model invents one in the top tenth, where hardly a control can correct it."""
+
+    def rejects(seed):
+        rng, x = np.random.default_rng(seed), np.linspace(0, 1, 500)
+        p, mu0 = np.where(x > 0.9, 0.995, 0.5), np.where(x > 0.9, -3.0, 0.0)
+        parts = {"t": rng.binomial(1, p), "w": np.ones(500), "y": rng.normal(size=500), "p": p}
+        return area(FittedStudy(X=None, mu0=mu0, mu1=np.zeros(500), **parts), x).p_value < 0.05
+
+    assert sum(map(rejects, range(10))) <= 1
