@@ -81,11 +81,13 @@ def speed(design: str) -> Records:
 
 
 def error_ratios(records: pd.DataFrame) -> pd.DataFrame:
-    """Return our RMSE over each other method's: by family, and as the families' geometric mean."""
-    errors = records.pivot_table("squared_error", ["family", "design"], "method") ** 0.5
-    logs = np.log(errors.drop(columns=OURS).rdiv(errors[OURS], axis=0)).groupby("family").mean()
-    logs.loc["geometric mean"] = logs.mean()
-    return np.exp(logs)
+    """Return the geometric mean of our RMSE over each other method's, by family and in all, with its standard error."""
+    errors = records.pivot_table("squared_error", ["family", "design", "seed"], "method") ** 0.5
+    families = np.log(errors.drop(columns=OURS).rdiv(errors[OURS], axis=0)).groupby("family")
+    logs, variances = families.mean(), families.sem() ** 2
+    logs.loc["geometric mean"], variances.loc["geometric mean"] = logs.mean(), variances.sum() / len(variances) ** 2
+    ratios = np.exp(logs)
+    return ratios.map("{:.2f}".format) + (ratios * variances**0.5).map(" ± {:.2f}".format)
 
 
 def main() -> None:

@@ -98,7 +98,7 @@ def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--tuning", action="store_true", help="the designs and tables that are open to tuning")
     parser.add_argument("--rows", type=int, default=1500, help="of a simulated study")
-    draws = {"constant": 20, "varying": 10, "mild": 8, "strong": 8, "varied": 3}
+    draws = {"constant": 16, "varying": 8, "mild": 12, "strong": 12, "varied": 3}
     for setting, count in draws.items():
         parser.add_argument(f"--{setting}", type=int, default=count, help="draws of each study in this setting")
     options = parser.parse_args()
