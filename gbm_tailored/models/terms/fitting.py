@@ -13,7 +13,7 @@ from ...study.column_sums import ratio
 from .factors import BOUND, Basis, standardised
 from .indexes import propose_indexes
 from .model import Combination, Factor, LevelEffects, Term, TermModel, TermValues, WeakSlopes
-from .search import Residuals, ShapeSearch, product, promising_indexes, propose_products
+from .search import Residuals, ShapeSearch, promising_indexes, propose_products
 from .selection import Equations, solve_with_ridge, stepwise
 from .small_effects import ColumnScreen, fit_level_effects
 
@@ -270,25 +270,6 @@ class _Fit:
                 gains[effects.column] += curvature @ effects(self.problem.matrix) ** 2
         return gains[:width].tolist()
 
-    def correct_each_arm(self) -> None:
-        """Give each arm its own ridge correction of the shared slopes, so that a small arm borrows from a large one."""
-        column, arm_factors = self.values.width - 1, {factor for term in self.forced for factor in term}
-        own = [term for term in self.kept if arm_factors.isdisjoint(term)]
-        linear: list[Term] = [] if self.screen else [(factor,) for factor in self.basis.linear]
-        terms = list(dict.fromkeys([(), *linear, *own]))
-        all_rows = self.residuals()
-        constant = np.arange(len(terms)) == 0
-        for arm in (0, 1):
-            rows = self.values.column(column) == arm
-            gradient, curvature = all_rows.gradient * rows, all_rows.curvature * rows
-            dispersion = max(all_rows.dispersion, gradient @ gradient / curvature.sum())
-            residuals = Residuals(gradient, curvature, dispersion)
-            equations = _newton_sums(self.values, terms, residuals, np.zeros(1), self.problem.penalty)[0]
-            coefficients = solve_with_ridge(equations, constant, ~constant, dispersion).coefficients
-            for k in np.flatnonzero(coefficients):
-                self.core.terms.append(product(terms[k], Factor(column, "level", arm)))
-                self.core.coefficients.append(float(coefficients[k]))
-
 
 def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
     """Add terms until a search finds none, and then let the coefficients converge."""
@@ -340,10 +321,7 @@ def _fit(problem: Regression, penalties: Penalties) -> _Fit:
 
 
 def fit_terms(problem: Regression, penalties: Penalties, low: float, high: float) -> tuple[TermModel, np.ndarray]:
-    """Return the model, and the rows' margins before any arm's own correction. Weights are positive and average 1."""
+    """Return the model, and the rows' margins. Weights are positive and average 1."""
     fit = _fit(problem, penalties)
-    gains = fit.gains()
-    if problem.by_arm:
-        fit.correct_each_arm()
-    model = TermModel(fit.core, low, high, fit.values.indexes, list(fit.small_effects.values()), fit.kept, gains)
+    model = TermModel(fit.core, low, high, fit.values.indexes, list(fit.small_effects.values()), fit.kept, fit.gains())
     return model, model.held(fit.margins)
