@@ -61,7 +61,8 @@ def default_outcomes(fitter: Fitter, study: Blocks[Study], judged: Blocks[Study]
     """Fit to `study`, and stack by the errors under the weights of `judged`."""
     backend, folds, units = fitter.backend, fitter.folds, OutcomeUnits.learn(study)
     learnt = study.map(units.reweighted)
-    settings = TreeSettings.for_rows(int(study.sum(lambda rows: np.count_nonzero(rows.w))), not scores_are_known)
+    size = int(study.sum(lambda rows: np.count_nonzero(rows.w)))
+    settings = TreeSettings.for_table(size, backend.schema.width, overruns=not scores_are_known)
 
     def fit(kind: Any, fold: int) -> Any:
         return kind.fit(training_rows(learnt, folds, fold), backend.schema, units)

@@ -19,7 +19,6 @@ from ..inputs.arms import Arms
 from ..inputs.covariates import Schema
 from ..models.classifiers.boosted import BoostedClassifier, Margins, TreeJob
 from ..models.classifiers.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
-from ..models.outcome import model as outcome
 from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
 from ..objectives import XGBoostObjective
 from ..rules import get_rule
@@ -123,7 +122,7 @@ class DaskBackend:
             fit = partial(train_xgboost, self.cluster.client, self.schema, params, train=train, test=test)
             if test:
                 stop = StopWhen(lambda _, log: settings.is_done(losses(log)))
-                booster, log = self.cluster.watch(partial(fit, outcome.MAX_ROUNDS, callbacks=[stop]))
+                booster, log = self.cluster.watch(partial(fit, settings.most_rounds, callbacks=[stop]))
                 booster = booster[: settings.rounds_to_keep(losses(log))]
             else:
                 rounds = models[0].rounds if models else settings.least_rounds

@@ -20,6 +20,8 @@ from ..terms.sampling import fit_on_sample, level_counts
 from .stacking import mix
 
 MAX_ROUNDS = 300
+#: The columns share 4,096 bins, so that a narrow table's trees can follow a steep shape.
+_ALL_BINS = 4096
 #: Boosting goes on to twice the first round within 0.5% of the best held-out loss, unless that loss rises by 6%.
 #: Noise in the predictions costs AIPW a little variance, but what they miss, if the scores miss it too, is bias.
 _OVERRUN, _NEAR_BEST, _LOSS_TOLERANCE = 2, 1.005, 1.06
@@ -105,14 +107,16 @@ class TreeSettings:
     bins: int
     #: False where the scores are known: no error of this model is then a bias, and its best round is kept.
     overruns: bool
+    most_rounds: int
     least_rounds: int = 6
     learning_rate: float = 0.4
     least_leaf_rows: int = 10
     l2: float = 10.0
 
     @classmethod
-    def for_rows(cls, rows: int, overruns: bool) -> TreeSettings:
-        return cls(int(np.clip(np.sqrt(rows) / 5, 4, 255)), bin_count(rows), overruns)
+    def for_table(cls, rows: int, columns: int, overruns: bool) -> TreeSettings:
+        leaves, bins = int(np.clip(np.sqrt(rows) / 5, 4, 255)), max(bin_count(rows), _ALL_BINS // max(columns, 4))
+        return cls(leaves, bins, overruns, most_rounds=min(max(rows // 100, 20), MAX_ROUNDS))
 
     def rounds_to_keep(self, held_out_losses: Sequence[float]) -> int:
         if self.overruns:
@@ -121,7 +125,7 @@ class TreeSettings:
 
     def is_done(self, held_out_losses: Sequence[float]) -> bool:
         too_noisy = held_out_losses[-1] > _LOSS_TOLERANCE * min(held_out_losses)
-        enough = min(max(_OVERRUN * _first_near_best(held_out_losses), self.least_rounds), MAX_ROUNDS)
+        enough = min(max(_OVERRUN * _first_near_best(held_out_losses), self.least_rounds), self.most_rounds)
         return too_noisy or len(held_out_losses) >= enough
 
 

@@ -19,7 +19,8 @@ from .small_effects import ColumnScreen, fit_level_effects
 
 #: A categorical of over 40 levels gets shrunken effects, and no term for each level.
 _MOST_LEVELS = 40
-#: Searches end sooner if one keeps no new term.
+#: There are at most 7 searches. Terms that both models miss bias AIPW by at most their chi-square over sqrt(n)
+#: standard errors. So the searches end once one has gained a chi-square of under sqrt(n).
 _MOST_SEARCHES = 7
 #: Indexes are tried in these searches: once products are known, and with a search in between to refine them.
 _INDEX_SEARCHES = (1, 3, 5)
@@ -277,7 +278,7 @@ def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
     for search in range(searches):
         if from_scratch and search in (0, 2):
             fit.add_prediction(shapes)
-        before, residuals = set(fit.kept), fit.residuals()
+        before, loss, residuals = set(fit.kept), fit.problem.loss(fit.margins), fit.residuals()
         if search in (_INDEX_SEARCHES if from_scratch else (0,)):
             fit.add_indexes(shapes, residuals)
         proposals = shapes.propose(residuals, fit.kept)
@@ -285,7 +286,8 @@ def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
             fit.values, residuals, fit.forced + fit.kept, fit.basis.main, all_pairs=search < 2
         )
         settled = fit.step(proposals)
-        if set(fit.kept) <= before:
+        gain = 2 * (loss - fit.problem.loss(fit.margins)) / residuals.dispersion
+        if set(fit.kept) <= before or gain < np.sqrt(fit.values.rows):
             break
     for _ in range(_MOST_NEWTON_STEPS):
         if settled:
