@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...support.compiled import kernel
 from .model import Factor
 
 #: Values are held within 4 standard deviations, so that no outlier decides a slope or is squared.
@@ -19,17 +20,24 @@ _SKEWED = 0.9
 _INDICATOR_SCALE = 0.5
 
 
+@kernel
+def _mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
+    """Missing values are skipped. The sums are of gaps to the first value, so a constant has a deviation of 0."""
+    origin = total = squares = count = 0.0
+    for value in values:
+        if not np.isnan(value):
+            origin = origin if count else value
+            total, squares, count = total + (value - origin), squares + (value - origin) ** 2, count + 1
+    return origin + total / count, math.sqrt(squares / count - (total / count) ** 2)
+
+
 def standardised(factor: Factor, x: np.ndarray) -> Factor | None:
     """Return `factor` with its centre and scale on the column `x`, or None if it is constant there."""
     for sample in (x[:: max(1, len(x) // _QUANTILE_ROWS)], x):  # Any centre and scale will do, so a sample is enough.
-        values = factor.raw(sample)
-        if math.isnan(values @ values):
-            values = values[~np.isnan(values)]
-        if values.size and (gaps := values - values[0]).any():
-            mean_gap = float(gaps.sum()) / len(gaps)
-            deviation = math.sqrt(gaps @ gaps / len(gaps) - mean_gap**2)
+        centre, deviation = _mean_and_deviation(factor.raw(sample))
+        if deviation > 0:
             scale = deviation if factor.shape in ("ramp", "log") else _INDICATOR_SCALE
-            return replace(factor, centre=float(values[0]) + mean_gap, scale=scale) if scale else None
+            return replace(factor, centre=centre, scale=scale)
     return None
 
 
@@ -59,9 +67,9 @@ def _winsorised(sample: np.ndarray) -> np.ndarray:
 
 
 def _range_within(sample: np.ndarray, deviations: float) -> tuple[float, float]:
-    bulk = _winsorised(sample)
-    reach = deviations * bulk.std() if bulk[0] < bulk[-1] else np.inf
-    return float(bulk.mean() - reach), float(bulk.mean() + reach)
+    mean, deviation = _mean_and_deviation(_winsorised(sample))
+    reach = deviations * deviation or np.inf
+    return mean - reach, mean + reach
 
 
 def _is_skewed(sample: np.ndarray) -> bool:

@@ -173,7 +173,7 @@ class _Fit:
         count, linear = max(self.values.width, len(self.basis.linear), 3), set(self.basis.linear)
         candidates = [count if len(term) == 1 and term[0] in linear else count * (count / 2 + 20) for term in terms]
         chi_square = 2 * np.log(candidates) + self.penalties.entry
-        return np.where([term in self.forced for term in terms], 0, chi_square * dispersion)
+        return np.where(np.arange(len(terms)) < len(self.forced), 0, chi_square * dispersion)
 
     def step(self, proposals: list[Term] | None) -> bool:
         """Take a Newton step, after choosing among `proposals` unless they are None. Say if the fit has settled."""
@@ -191,7 +191,7 @@ class _Fit:
         if proposals is not None:
             to_enter = self._to_enter(terms, squares, residuals, equations.gram)
             free = stepwise(equations, to_enter, free, min(_MOST_TERMS, 2 + self.values.rows // 10))
-            self.kept = [term for term, keep in zip(terms, free, strict=True) if keep and term not in self.forced]
+            self.kept = [terms[k] for k in np.flatnonzero(free) if k >= len(self.forced)]
         # Screened columns were picked for their luck, which a ridge would take for signal.
         shrunk = among(linear if self.screen is None else []) & ~free
         solution = solve_with_ridge(equations, free, shrunk, residuals.dispersion, self.penalties.ridge_factor)
@@ -316,8 +316,8 @@ def _fit(problem: Regression, penalties: Penalties) -> _Fit:
     constant = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if problem.binary else mean
     fit = _Fit(problem, penalties, TermValues(problem.matrix, [], np.float32), np.full(rows, constant))
     fit.choose_columns()
-    fit.step([])
-    fit.step([])
+    for _ in range(2 if problem.binary else 1):  # The slopes come first. Least squares needs one step for them.
+        fit.step([])
     _search(fit, _MOST_SEARCHES, from_scratch=True)
     return fit
 

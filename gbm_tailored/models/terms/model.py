@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
@@ -12,10 +11,18 @@ from scipy import sparse
 
 from ...inputs.covariates import dense, row_blocks
 from ...study.column_sums import impute
+from ...support.compiled import kernel
 
 #: Margins go at most this far beyond a model's limits.
 _BAND = 0.5
 _CHUNK_ROWS = 8192
+
+
+@kernel
+def _standardise(values: np.ndarray, x: np.ndarray, slope: float, centre: float, unit: float) -> None:
+    for row in range(len(values)):
+        value = (values[row] - (slope * x[row] if slope else 0.0) - centre) * unit
+        values[row] = 0.0 if np.isnan(value) else value
 
 
 @dataclass(frozen=True, order=True)
@@ -46,17 +53,12 @@ class Factor:
             return (x == self.low).astype(float)
         if self.shape == "step":
             return (x > self.low).astype(float)
-        held = np.minimum(np.maximum(x, self.low), self.high)
+        held = x.clip(self.low, self.high)
         return np.log(held + self.shift) if self.shape == "log" else held
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         values = self.raw(x)
-        if self.slope:
-            values -= self.slope * x
-        values -= self.centre
-        values *= 1 / self.scale
-        if self.shape in ("ramp", "log") and math.isnan(values @ values):
-            values[np.isnan(values)] = 0
+        _standardise(values, x, self.slope, self.centre, 1 / self.scale)
         return values
 
 
@@ -117,14 +119,17 @@ class TermValues:
 
     def chunks(self, terms: list[Term]) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield rows, and the terms' values on them, in pieces that fit the cache. One buffer serves all pieces."""
-        factors = [[self.factor(factor) for factor in term] for term in terms]
+        factors = [list(map(self.factor, term)) for term in terms]
         buffer = np.empty((len(terms), min(_CHUNK_ROWS, self.rows)), self.dtype)
         for start in range(0, self.rows, _CHUNK_ROWS):
             rows = slice(start, min(start + _CHUNK_ROWS, self.rows))
             piece = buffer[:, : rows.stop - start]
             for values, parts in zip(piece, factors, strict=True):
-                values[...] = parts[0][rows] if parts else 1
-                for part in parts[1:]:
+                if len(parts) < 2:
+                    values[...] = parts[0][rows] if parts else 1
+                else:
+                    np.multiply(parts[0][rows], parts[1][rows], out=values)
+                for part in parts[2:]:
                     values *= part[rows]
             yield rows, piece
 

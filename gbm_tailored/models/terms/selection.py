@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...support.compiled import kernel
+
 #: A term of which the kept ones explain all but this share adds only rounding.
 _COLLINEAR = 3e-5
 #: Ridge penalties to choose from, relative to the largest curvature.
@@ -20,11 +22,16 @@ class Equations:
     right: np.ndarray
 
 
+@kernel
 def _sweep(table: np.ndarray, k: int, sign: float) -> None:
     """The sweep operator: take term `k` into the regression (sign 1), or out of it (sign -1)."""
     pivot, row = table[k, k], table[k].copy()
-    table -= np.outer(row, row / pivot)
-    table[k] = table[:, k] = sign * row / pivot
+    for i in range(len(row)):
+        multiple = row[i] / pivot
+        for j in range(len(row)):
+            table[i, j] -= multiple * row[j]
+    for i in range(len(row)):
+        table[k, i] = table[i, k] = sign * row[i] / pivot
     table[k, k] = -1 / pivot
 
 
@@ -38,7 +45,7 @@ def stepwise(equations: Equations, penalty: np.ndarray, first: np.ndarray, most:
     least_pivot, kept = _COLLINEAR * equations.gram.diagonal(), np.zeros(size, dtype=bool)
     for k in np.flatnonzero(first).tolist():
         if table[k, k] > least_pivot[k]:
-            _sweep(table, k, 1)
+            _sweep(table, k, 1.0)
             kept[k] = True
     for _ in range(4 * most):
         pivots = np.abs(table.diagonal()[:size])
@@ -48,7 +55,7 @@ def stepwise(equations: Equations, penalty: np.ndarray, first: np.ndarray, most:
         k = int(benefit.argmax())
         if benefit[k] <= 0:
             break
-        _sweep(table, k, -1 if kept[k] else 1)
+        _sweep(table, k, -1.0 if kept[k] else 1.0)
         kept[k] = not kept[k]
     return kept
 
