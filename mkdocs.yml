@@ -34,6 +34,8 @@ nav:
       - The objectives: boosters.md
       - Estimating an effect: usage.md
       - More from one result: results.md
+      - Whom to treat: targeting.md
+      - Before and after: before-after.md
       - Time to an event: survival.md
       - Quantile effects: quantiles.md
       - Diagnostics and warnings: diagnostics.md

@@ -208,8 +208,9 @@ class EffectResult:
     def policy_gain(self, treat: Any, cost: float = 0.0, *, lower_is_better: bool = False) -> Estimate:
         """Return the mean gain of treating the rows marked in `treat`, at a `cost` each, over treating none.
 
-        `treat` has a decision or a chance for each row, by position, or names a covariate of True and False. The rule
-        must not have been chosen by these outcomes. The mean is over the estimand's whole population.
+        `treat` has a decision or a chance for each row, by position, names a covariate of True and False, or is
+        True for all. The rule must not have been chosen by these outcomes. The mean is over the estimand's whole
+        population.
         """
         if not hasattr(treat, "compute"):
             check_aligned({"X": self._later, "treat": treat})
