@@ -9,11 +9,10 @@ import pandas as pd
 
 import gbm_tailored as gt
 
-from .runner import Records, make_parser, run_jobs, show
-from .survival import with_means
+from .runner import Records, show
+from .survival import run, with_means
 from .survival_designs import QUANTILES, TUNING_QUANTILES, quantile_study, true_quantile_effects
 
-DRAWS = {1000: 40, 20_000: 12}
 LEVELS = (0.25, 0.5, 0.9)
 
 
@@ -34,18 +33,7 @@ def work(family: str, rows: int, seed: int) -> Records:
 
 
 def main() -> None:
-    parser = make_parser(__doc__, data=True)
-    parser.add_argument("--tuning", action="store_true", help="use the family that is set aside for tuning")
-    parser.add_argument("--draws", type=int, nargs=2, default=list(DRAWS.values()), help="at 1,000 and 20,000 rows")
-    options = parser.parse_args()
-    draws = {1000: 1} if options.quick else dict(zip(DRAWS, options.draws, strict=True))
-    jobs = [
-        {"family": family, "rows": rows, "seed": seed}
-        for rows, count in draws.items()
-        for seed in range(count)
-        for family in (TUNING_QUANTILES if options.tuning else QUANTILES)
-    ]
-    records = run_jobs(work, jobs, options.out / "quantiles.jsonl", options.workers)
+    records = run(__doc__, "quantiles", work, QUANTILES, TUNING_QUANTILES)
     coverage = records.pivot_table("covered", ["rows", "family"], "quantile", sort=False)
     show("Coverage of 95% intervals", with_means(coverage.assign(all=coverage.mean(axis=1))))
     cells = records.groupby(["rows", "family", "quantile"], sort=False)[["error", "baseline", "std_error"]]

@@ -7,6 +7,7 @@ is still balanced.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -105,8 +106,11 @@ def report(records: pd.DataFrame) -> None:
         show(quantity, pd.DataFrame(table).sort_index(level="rows", sort_remaining=False), 4)
 
 
-def main() -> None:
-    parser = make_parser(__doc__, data=True)
+def run(
+    description: str | None, name: str, work: Callable[..., Records], reported: Iterable[str], tuning: Iterable[str]
+) -> pd.DataFrame:
+    """Read the command line, and return the records of `work` on each draw."""
+    parser = make_parser(description, data=True)
     parser.add_argument("--tuning", action="store_true", help="use the families that are set aside for tuning")
     parser.add_argument("--draws", type=int, nargs=2, default=list(DRAWS.values()), help="at 1,000 and 20,000 rows")
     options = parser.parse_args()
@@ -115,10 +119,10 @@ def main() -> None:
         {"family": family, "rows": rows, "seed": seed}
         for rows, count in draws.items()
         for seed in range(count)
-        for family in (TUNING_SURVIVAL if options.tuning else SURVIVAL)
+        for family in (tuning if options.tuning else reported)
     ]
-    report(run_jobs(work, jobs, options.out / "survival.jsonl", options.workers))
+    return run_jobs(work, jobs, options.out / f"{name}.jsonl", options.workers)
 
 
 if __name__ == "__main__":
-    main()
+    report(run(__doc__, "survival", work, SURVIVAL, TUNING_SURVIVAL))

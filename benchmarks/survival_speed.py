@@ -13,7 +13,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import gbm_tailored as gt
 
@@ -24,12 +26,20 @@ LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 COVARIATES = [f"x{j}" for j in range(50)]
 
 
+def _density_at_zero(u: np.ndarray, weights: np.ndarray) -> float:
+    """DoubleML's default kernel estimate, at the one point that it needs. Its own asks for 75 GB at 100,000 rows."""
+    from statsmodels.nonparametric.bandwidths import bw_silverman
+
+    return float(np.average(norm.pdf(u.ravel(), scale=bw_silverman(u.ravel())), weights=weights.ravel()))
+
+
 def _doubleml_median(frame: pd.DataFrame) -> Any:
     import doubleml
     import lightgbm
 
-    learner = lightgbm.LGBMClassifier(verbose=-1)
-    return doubleml.DoubleMLQTE(doubleml.DoubleMLData(frame, "y", "t"), learner, learner, quantiles=0.5).fit()
+    learner = lightgbm.LGBMClassifier(verbose=-1, n_jobs=0)  # As many threads as OpenMP allows
+    data = doubleml.DoubleMLData(frame, "y", "t")
+    return doubleml.DoubleMLQTE(data, learner, learner, quantiles=0.5, kde=_density_at_zero).fit()
 
 
 #: The first call of each comparison is its baseline. The survival family has all three hazards to learn.
