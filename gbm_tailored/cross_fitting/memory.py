@@ -18,6 +18,7 @@ from ..models.outcome import model as outcome
 from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeSettings
 from ..study.blocks import Blocks
 from ..study.records import Design, Study
+from ..support.memory import release_freed_memory
 from ..support.threads import one_blas_thread, usable_cores
 from .backend import T
 from .folds import Folds, make_folds
@@ -62,7 +63,12 @@ class MemoryBackend:
             return
         threads = min(self._threads(model), count)
         with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-            yield from (pool.map if threads > 1 else map)(fit, range(count))  # type: ignore[operator]
+            if threads == 1:
+                yield from map(fit, range(count))
+                return
+            for fitted in pool.map(fit, range(count)):
+                release_freed_memory()
+                yield fitted
 
     def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int, folds: int) -> ScoreModel:
         """The `folds` that are fitted side by side share the threads."""
@@ -103,6 +109,7 @@ class MemoryBackend:
         label, matrix = units.label(rows.y), outcome.with_treatment(rows.X.values, rows.t)
         binned = lightgbm.Dataset(matrix, label, categorical_feature=list(self.schema.categories), params=params)
         binned.construct()
+        release_freed_memory()
 
         boosters = []
         for fold, start in enumerate(starts):

@@ -295,26 +295,24 @@ def _search(fit: _Fit, searches: int, from_scratch: bool) -> None:
         settled = fit.step(None)
 
 
+def _from_draft(problem: Regression, penalties: Penalties) -> _Fit | None:
+    """Return a fit that begins with the terms found on a sample, or None if the rows are too few for that."""
+    if len(problem.w) < _DRAFT_FROM_ROWS or not (part := problem.every(_DRAFT_STEP)).has_enough_of_each_label():
+        return None
+    draft = _fit(part, penalties)
+    values = TermValues(problem.matrix, draft.values.indexes, np.float32)
+    margins = values.total(draft.core) + sum(effects(problem.matrix) for effects in draft.small_effects.values())
+    screen = draft.screen and ColumnScreen(problem.matrix, problem.numeric)
+    return replace(draft, problem=problem, values=values, margins=margins, screen=screen)
+
+
 def _fit(problem: Regression, penalties: Penalties) -> _Fit:
-    """Return the finished fit. Among many rows, a draft on a sample finds most terms, at a part of the cost."""
-    rows = len(problem.w)
-    part = problem.every(_DRAFT_STEP) if rows >= _DRAFT_FROM_ROWS else None
-    if part is not None and part.has_enough_of_each_label():
-        draft = _fit(part, penalties)
-        values = TermValues(problem.matrix, draft.values.indexes, np.float32)
-        margins = values.total(draft.core) + sum(effects(problem.matrix) for effects in draft.small_effects.values())
-        fit = replace(
-            draft,
-            problem=problem,
-            values=values,
-            margins=margins,
-            screen=draft.screen and ColumnScreen(problem.matrix, problem.numeric),
-        )
+    if fit := _from_draft(problem, penalties):
         _search(fit, _FINAL_SEARCHES, from_scratch=False)
         return fit
     mean = np.average(problem.label, weights=problem.w)
     constant = logit(np.clip(mean, 1e-9, 1 - 1e-9)) if problem.binary else mean
-    fit = _Fit(problem, penalties, TermValues(problem.matrix, [], np.float32), np.full(rows, constant))
+    fit = _Fit(problem, penalties, TermValues(problem.matrix, [], np.float32), np.full(len(problem.w), constant))
     fit.choose_columns()
     for _ in range(2 if problem.binary else 1):  # The slopes come first. Least squares needs one step for them.
         fit.step([])

@@ -16,6 +16,8 @@ from ...support.compiled import kernel
 #: Margins go at most this far beyond a model's limits.
 _BAND = 0.5
 _CHUNK_ROWS = 8192
+#: Copies of a matrix's columns are kept up to a million cells in all.
+_COPIED_CELLS = 1_000_000
 
 
 @kernel
@@ -96,6 +98,8 @@ class TermValues:
             if j >= self.width:
                 self._columns[j] = self.total(self.indexes[j - self.width])
             else:
+                if len(self._columns) * self.rows > _COPIED_CELLS:
+                    self._columns = {k: values for k, values in self._columns.items() if k >= self.width}
                 self._columns[j] = np.ascontiguousarray(dense(self.matrix[:, j : j + 1])[:, 0], dtype=float)
         return self._columns[j]
 
