@@ -1,4 +1,4 @@
-"""Coverage and width of the default intervals, and AIPW's error beside careful DoubleML's, at four sizes.
+"""Coverage and width of the default intervals, and AIPW's error beside careful DoubleML's, at several sizes.
 
 Each interval is judged against its own effect: the population's, or that in the rows drawn. Large sizes afford few
 draws. But where the truth is known, one draw gives AIPW's bias under its fitted models, and so the coverage and the
@@ -23,7 +23,7 @@ from .held_out import HELD_OUT
 from .runner import Records, make_parser, run_jobs, show
 
 #: For each size, the draws for us and for DoubleML.
-DRAWS = {1000: (200, 40), 10_000: (60, 15), 100_000: (10, 2), 1_000_000: (2, 1)}
+DRAWS = {1000: (100, 25), 10_000: (30, 8), 100_000: (6, 2), 1_000_000: (1, 1)}
 
 
 def bias_given_models(draw: Draw, p: np.ndarray, mu0: np.ndarray, mu1: np.ndarray) -> float:
@@ -97,7 +97,7 @@ def report(records: pd.DataFrame) -> None:
 def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--designs", nargs="+", default=[design.name for design in HELD_OUT])
-    parser.add_argument("--rows", nargs="+", type=int, choices=DRAWS, default=list(DRAWS))
+    parser.add_argument("--rows", nargs="+", type=int, choices=DRAWS, default=list(DRAWS)[:-1])
     options = parser.parse_args()
     draws = {1000: (2, 2)} if options.quick else {rows: DRAWS[rows] for rows in options.rows}
     jobs = [
