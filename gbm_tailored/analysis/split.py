@@ -74,7 +74,7 @@ def cross_fit_study(
         score_models, known = scores.models, scores.predictions.map(checked)
     learnt = outcome_rows or study
     judged = _under_inverse_weights(learnt, known, options.estimand)
-    outcomes = fitter.outcomes(learnt, options.outcome_model, not score_models, judged)
+    outcomes = fitter.outcomes(learnt, options.outcome_model, judged=judged)
     predicted, smooth = outcomes.predictions, outcomes.smooth
     if fitter.within_clusters:
         predicted = with_cluster_levels(learnt, predicted)

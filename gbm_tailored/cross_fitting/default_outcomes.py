@@ -57,12 +57,12 @@ def _arms_differ(study: Blocks[Study], outcomes: Blocks[np.ndarray], units: Outc
     return bool(effect_variance > _ARMS_DIFFER * units.deviation**2 and arm_rows.min() >= _LEAST_ARM_ROWS)
 
 
-def default_outcomes(fitter: Fitter, study: Blocks[Study], judged: Blocks[Study], scores_are_known: bool) -> OutOfFold:
+def default_outcomes(fitter: Fitter, study: Blocks[Study], judged: Blocks[Study]) -> OutOfFold:
     """Fit to `study`, and stack by the errors under the weights of `judged`."""
     backend, folds, units = fitter.backend, fitter.folds, OutcomeUnits.learn(study)
     learnt = study.map(units.reweighted)
     size = int(study.sum(lambda rows: np.count_nonzero(rows.w)))
-    settings = TreeSettings.for_table(size, backend.schema.width, overruns=not scores_are_known)
+    settings = TreeSettings.for_table(size, backend.schema.width)
 
     def fit(kind: Any, fold: int) -> Any:
         return kind.fit(training_rows(learnt, folds, fold), backend.schema, units)

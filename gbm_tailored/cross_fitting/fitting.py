@@ -105,6 +105,6 @@ class CrossFitter:
         """
         study = self._readable(study).map(Study.with_outcome)
         if model is None:
-            return default_outcomes(self, study, (judged or study).map(Study.with_outcome), scores_are_known)
+            return default_outcomes(self, study, (judged or study).map(Study.with_outcome))
         fit = partial(self.backend.fit_arms, model, study, self.folds, seed=self.seed)
         return self.predict(study, self.each_fold(fit, model), (2,))

@@ -22,9 +22,8 @@ from .stacking import mix
 MAX_ROUNDS = 300
 #: The columns share 4,096 bins, so that a narrow table's trees can follow a steep shape.
 _ALL_BINS = 4096
-#: Boosting goes on to twice the first round within 0.5% of the best held-out loss, unless that loss rises by 6%.
-#: Noise in the predictions costs AIPW a little variance, but what they miss, if the scores miss it too, is bias.
-_OVERRUN, _NEAR_BEST, _LOSS_TOLERANCE = 2, 1.005, 1.06
+#: Boosting stops at twice the first round within 0.5% of the best held-out loss, and keeps the best round.
+_NEAR_BEST = 1.005
 #: A predicted risk stays above this share of the overall rate.
 _LEAST_RELATIVE_RISK = 0.01
 
@@ -95,18 +94,12 @@ class OutcomeUnits:
         return float(self.label(self.low - slack)), float(self.label(self.high + slack))
 
 
-def _first_near_best(losses: Sequence[float]) -> int:
-    return int(np.argmax(np.array(losses) <= _NEAR_BEST * min(losses))) + 1
-
-
 @dataclass(frozen=True)
 class TreeSettings:
     """The outcome trees' capacity, which grows with the rows."""
 
     leaves: int
     bins: int
-    #: False where the scores are known: no error of this model is then a bias, and its best round is kept.
-    overruns: bool
     most_rounds: int
     least_rounds: int = 6
     learning_rate: float = 0.4
@@ -114,19 +107,13 @@ class TreeSettings:
     l2: float = 10.0
 
     @classmethod
-    def for_table(cls, rows: int, columns: int, overruns: bool) -> TreeSettings:
+    def for_table(cls, rows: int, columns: int) -> TreeSettings:
         leaves, bins = int(np.clip(np.sqrt(rows) / 5, 4, 255)), max(bin_count(rows), _ALL_BINS // max(columns, 4))
-        return cls(leaves, bins, overruns, most_rounds=min(max(rows // 100, 20), MAX_ROUNDS))
-
-    def rounds_to_keep(self, held_out_losses: Sequence[float]) -> int:
-        if self.overruns:
-            return min(_OVERRUN * _first_near_best(held_out_losses), len(held_out_losses))
-        return int(np.argmin(held_out_losses)) + 1
+        return cls(leaves, bins, most_rounds=min(max(rows // 100, 20), MAX_ROUNDS))
 
     def is_done(self, held_out_losses: Sequence[float]) -> bool:
-        too_noisy = held_out_losses[-1] > _LOSS_TOLERANCE * min(held_out_losses)
-        enough = min(max(_OVERRUN * _first_near_best(held_out_losses), self.least_rounds), self.most_rounds)
-        return too_noisy or len(held_out_losses) >= enough
+        first_near_best = np.argmax(np.array(held_out_losses) <= _NEAR_BEST * min(held_out_losses)) + 1
+        return len(held_out_losses) >= min(max(2 * int(first_near_best), self.least_rounds), self.most_rounds)
 
 
 def with_treatment(values: Any, t: Any) -> Any:
