@@ -160,9 +160,9 @@ def beyond_chance(recipe: Recipe, arms: Arms, columns: int) -> Recipe:
 
 
 def plain_trees_lose(rule: Rule, arms: Arms) -> bool:
-    """Say whether trees without a pilot give worse weights than tuned log-loss, on average over the tuning designs.
+    """Say whether trees without a pilot give worse weights than tuned log-loss, on average over the benchmark's cases.
 
-    They do if the smaller arm has under 10% of 2,000 rows, 14% of 5,000, 23% of 30,000, or 28% of 100,000 or more.
+    They do if an arm has under 10% of 2,000 rows, 14% of 5,000, 23% of 30,000 or 31% of 200,000, up to a third.
     """
-    least_share = min(0.045 * np.log(arms.total / arms.unit / 200), 0.28)
+    least_share = min(0.045 * np.log(arms.total / arms.unit / 200), 1 / 3)
     return rule.name == "mse" and bool(min(arms.rate, 1 - arms.rate) < least_share)

@@ -292,7 +292,7 @@ def test_the_advice_for_a_rare_arm_runs_as_printed(kind, weighted):
 
 
 @both
-@pytest.mark.parametrize(("rows", "rate"), [(300, 0.1), (5000, 0.3), (200_000, 0.5), (200_000, 0.7)])
+@pytest.mark.parametrize(("rows", "rate"), [(300, 0.1), (5000, 0.3), (200_000, 0.5), (500_000, 0.65)])
 def test_there_is_no_advice_where_plain_trees_win(kind, rows, rate, recwarn):
     kind().params(np.arange(rows) < rate * rows)
     kind("log").params(np.arange(rows) < 0.01 * rows)
