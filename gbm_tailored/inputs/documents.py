@@ -95,4 +95,5 @@ def schema_to_json(schema: Schema) -> dict[str, Any]:
 
 def schema_from_json(data: dict[str, Any]) -> Schema:
     offsets = tuple((column, offset) for column, offset in data.get("offsets", ()))
-    return Schema(**data | {"categories": dict(data["categories"]), "offsets": offsets})
+    converted: dict[str, Any] = {"categories": dict(data["categories"]), "offsets": offsets}
+    return Schema(**data | converted)
