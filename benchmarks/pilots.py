@@ -6,6 +6,7 @@ The smallest size also compares the rules "mse" and "log" under each way of trai
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import product
@@ -13,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+import gbm_tailored as gt
 
 from . import placebos
 from .populations import REPORTING, TUNING, draw_case
@@ -53,18 +56,19 @@ def _case(family: str, rate: float, rows: int, overlap: str, seed: int, data_dir
 
 
 def work(family: str, rate: float, rows: int, overlap: str, seed: int, method: str, data_dir: str) -> Records:
+    warnings.simplefilter("ignore", gt.DataWarning)  # A sample may lack a population's rarest categories.
     case = _case(family, rate, rows, overlap, seed, data_dir)
     return [case.errors(METHODS[method](case)) | {"warned": case.is_warned()}]
 
 
 def make_jobs(families: list[str], sizes: list[int], draws: int) -> list[Job]:
-    """The smallest size has `draws` samples of each case, and the others one. At the largest, overlaps alternate."""
+    """The smallest size has `draws` samples of each case. The others have one, and their overlaps alternate."""
     jobs = []
     studies = list(product(enumerate(families), enumerate(RATES), enumerate(OVERLAPS)))
     for rows, ((i, family), (j, rate), (k, overlap)) in product(sizes, studies):
-        if rows >= SIZES[-1] and (i + j + k) % 2:
-            continue
         is_smallest = rows == min(sizes)
+        if not is_smallest and (i + j + k + sizes.index(rows)) % 2:
+            continue
         for seed, method in product(range(draws if is_smallest else 1), METHODS if is_smallest else AT_EVERY_SIZE):
             jobs.append(dict(zip(CASE, (family, rate, rows, overlap, seed), strict=True)) | {"method": method})
     return jobs

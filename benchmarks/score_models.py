@@ -30,12 +30,17 @@ class Case:
     def errors(self, p: np.ndarray) -> dict[str, float]:
         return self.population.errors(np.asarray(p, float), len(self.sample.t))
 
-    def _matrix(self) -> xgboost.DMatrix:
-        """A table's repeated rows become weights, which gives XGBoost the same trees sooner."""
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the positions and counts of the sample's distinct rows, which give XGBoost the same trees sooner."""
         if self.sample.drawn is None:
-            return xgboost.QuantileDMatrix(self.sample.numbers, self.sample.t)
-        cells, counts = np.unique(2 * self.sample.drawn + self.sample.t, return_counts=True)
-        return xgboost.DMatrix(self.population.numbers[cells // 2], cells % 2, weight=counts)
+            return np.arange(len(self.sample.t)), None
+        _, rows, counts = np.unique(2 * self.sample.drawn + self.sample.t, return_index=True, return_counts=True)
+        return rows, counts
+
+    def _matrix(self) -> xgboost.DMatrix:
+        rows, counts = self._distinct
+        return xgboost.QuantileDMatrix(self.sample.numbers[rows], self.sample.t[rows], weight=counts)
 
     def tuned(self, rule: str = "log") -> np.ndarray:
         """XGBoost at depth 3 and rate 0.1, for the rounds with the lowest expected loss in the population.
@@ -87,7 +92,9 @@ class Case:
         objective = (gt.XGBoostObjective if library == "XGBoost" else gt.LightGBMObjective)(rule, pilot=pilot)
         params, margins = self._params(objective), None if pilot is None else objective.margins(X)
         if library == "XGBoost":
-            matrix = xgboost.QuantileDMatrix(X, t, base_margin=margins, enable_categorical=True)
+            rows, counts = self._distinct
+            layout = {"weight": counts, "base_margin": None if margins is None else margins[rows]}
+            matrix = xgboost.QuantileDMatrix(X.take(rows, axis=0), t[rows], enable_categorical=True, **layout)
             booster = xgboost.train(params, matrix, objective.rounds(t), obj=objective)
         else:
             booster = lightgbm.train(params, lightgbm.Dataset(X, t, init_score=margins), objective.rounds(t))
