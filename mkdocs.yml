@@ -49,6 +49,7 @@ nav:
       - Development: development.md
   - Benchmarks:
       - Effect error: accuracy.md
+      - The pilot and the rule: pilot-evidence.md
       - Coverage: coverage.md
       - Public studies: studies.md
       - Risk curves and quantiles: survival-evidence.md
