@@ -41,15 +41,17 @@ class CrossFit:
     own_outcomes: Blocks[np.ndarray] | None = None
 
 
-def _under_inverse_weights(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Blocks[Study]:
-    """Return the study with the weights that AIPW gives its residuals, bounded on both sides."""
+def _gaps(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Blocks[np.ndarray]:
+    """Return each row's share of the estimand's population, less its share of each arm under bounded weights."""
     limits = Limits.for_stable_weights(study, "ate")
 
-    def weighted(rows: Study, p: np.ndarray) -> Study:
+    def weights_of(rows: Study, p: np.ndarray) -> np.ndarray:
         scored = Scored(t=rows.t, w=rows.w, p=p.clip(limits.low, limits.high))
-        return replace(rows, w=np.add(*scored.arm_weights(estimand)))
+        return np.array([scored.target(estimand), *scored.arm_weights(estimand)])
 
-    return study.combine(scores, weighted)
+    weights = study.combine(scores, weights_of)
+    totals = weights.sum(lambda block: block.sum(axis=1, keepdims=True))
+    return weights.map(lambda block: block[0] / totals[0] - block[1:] / totals[1:])
 
 
 def cross_fit_study(
@@ -73,8 +75,7 @@ def cross_fit_study(
         scores = fitter.scores(study, options.propensity_model)
         score_models, known = scores.models, scores.predictions.map(checked)
     learnt = outcome_rows or study
-    judged = _under_inverse_weights(learnt, known, options.estimand)
-    outcomes = fitter.outcomes(learnt, options.outcome_model, judged=judged)
+    outcomes = fitter.outcomes(learnt, options.outcome_model, _gaps(learnt, known, options.estimand))
     predicted, smooth = outcomes.predictions, outcomes.smooth
     if fitter.within_clusters:
         predicted = with_cluster_levels(learnt, predicted)

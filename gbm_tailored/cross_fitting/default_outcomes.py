@@ -57,8 +57,8 @@ def _arms_differ(study: Blocks[Study], outcomes: Blocks[np.ndarray], units: Outc
     return bool(effect_variance > _ARMS_DIFFER * units.deviation**2 and arm_rows.min() >= _LEAST_ARM_ROWS)
 
 
-def default_outcomes(fitter: Fitter, study: Blocks[Study], judged: Blocks[Study]) -> OutOfFold:
-    """Fit to `study`, and stack by the errors under the weights of `judged`."""
+def default_outcomes(fitter: Fitter, study: Blocks[Study], gaps: Blocks[np.ndarray] | None) -> OutOfFold:
+    """`gaps` are those of `stacking_weights`."""
     backend, folds, units = fitter.backend, fitter.folds, OutcomeUnits.learn(study)
     learnt = study.map(units.reweighted)
     size = int(study.sum(lambda rows: np.count_nonzero(rows.w)))
@@ -71,11 +71,11 @@ def default_outcomes(fitter: Fitter, study: Blocks[Study], judged: Blocks[Study]
     shared = backend.grow_outcome_trees(learnt, folds, starts, settings)
     others: list[list[Any]] = [[ArmConstants.fit(training_rows(study, folds, fold)) for fold in range(fitter.count)]]
     predictions = [fitter.predict(study, models, (2,)).predictions for models in (shared, *others)]
-    weights = stacking_weights(judged, predictions)
+    weights = stacking_weights(study, predictions, gaps, units.deviation)
     if _arms_differ(study, _stacked(weights, predictions), units):
         others.append(list(backend.for_each_fold(partial(fit, ArmTerms), fitter.count, None)))
         predictions.append(fitter.predict(study, others[-1], (2,)).predictions)
-        weights = stacking_weights(judged, predictions)
+        weights = stacking_weights(study, predictions, gaps, units.deviation)
 
     models = [replace(model, others=tuple(rest), weights=weights) for model, *rest in zip(shared, *others, strict=True)]
     without_trees = [fitter.predict(study, starts, (2,)).predictions, *predictions[1:]]

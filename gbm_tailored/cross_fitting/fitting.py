@@ -96,15 +96,13 @@ class CrossFitter:
             return study.map(lambda rows: rates[rows.t])
         return replace(self, tick=_no_tick)._classify(responses, model, schema).predictions
 
-    def outcomes(
-        self, study: Blocks[Study], model: Any, scores_are_known: bool = False, judged: Blocks[Study] | None = None
-    ) -> OutOfFold:
+    def outcomes(self, study: Blocks[Study], model: Any, gaps: Blocks[np.ndarray] | None = None) -> OutOfFold:
         """Predict the outcomes without and with treatment, by `model` or, for None, by the default one.
 
-        `judged` is the study under the weights that the estimate will give the residuals.
+        `gaps`, shape (arms, rows), is each row's share of the population, less its share of the weighted arm.
         """
         study = self._readable(study).map(Study.with_outcome)
         if model is None:
-            return default_outcomes(self, study, (judged or study).map(Study.with_outcome))
+            return default_outcomes(self, study, gaps)
         fit = partial(self.backend.fit_arms, model, study, self.folds, seed=self.seed)
         return self.predict(study, self.each_fold(fit, model), (2,))

@@ -104,7 +104,7 @@ def _shares(splits: Sequence[Split], fitting: Fitting, anchors: np.ndarray) -> l
 
     found = []
     for split, fitter in zip(splits, fitting.fitters, strict=True):
-        chances = fitter.outcomes(fitting.study.map(marked), None, scores_are_known=True).predictions
+        chances = fitter.outcomes(fitting.study.map(marked), None).predictions
         study = split.final.combine(chances, predicted)
         study = _with_cluster_levels(study) if fitter.within_clusters else study
         found.append([ArmMean.of(study, split.estimand, arm) for arm in (0, 1)])

@@ -155,7 +155,7 @@ def _learn_grades(
     backend = replace(fitter.backend, schema=schema)  # type: ignore[type-var]
     on_sample = replace(fitter, backend=backend, folds=drawn.map(lambda pair: pair[1]))
     # As with known scores, the model stops at its best round: noise in a hazard is noise in the weights.
-    models = [_InPeriods(model, sampler) for model in on_sample.outcomes(sample, None, scores_are_known=True).models]
+    models = [_InPeriods(model, sampler) for model in on_sample.outcomes(sample, None).models]
     grades = fitter.predict(study, models, (period.max() + 1, 2)).predictions
     return grades.store(lambda values, _: values.T.astype(np.uint8), None)
 

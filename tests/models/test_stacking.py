@@ -21,7 +21,7 @@ def test_no_convex_mix_has_less_error(seed, scale):
     t, y, w = np.arange(60) % 2, rng.normal(size=60), rng.uniform(0.1, 3, 60)
     predicted = rng.uniform(-0.5, 1.5, (3, 2, 1)) * y + rng.normal(size=(3, 2, 60))
     study = Blocks(Study(X=None, t=t, y=scale * y, w=w))
-    weights = stacking_weights(study, [Blocks(scale * model) for model in predicted])
+    weights = stacking_weights(study, [Blocks(scale * model) for model in predicted], None, scale)
 
     for arm in (0, 1):
         peer = minimize(
@@ -32,6 +32,21 @@ def test_no_convex_mix_has_less_error(seed, scale):
             tol=1e-12,
         )
         assert_allclose(weights[arm], peer.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [40, 4000])
+def test_the_penalty_on_extrapolation_is_a_normal_prior(rows):
+    rng = np.random.default_rng(0)
+    t, x = np.arange(rows) % 2, rng.normal(size=rows)
+    y, predicted, gaps = x + rng.normal(size=rows), np.array([[x, x], [0 * x, 0 * x]]), np.array([x, 0 * x]) / rows
+    study = Blocks(Study(X=None, t=t, y=y, w=np.ones(rows)))
+    weights = stacking_weights(study, [Blocks(model) for model in predicted], Blocks(gaps), y.std())
+
+    for arm in (0, 1):  # The posterior mode of one slope, whose prior is on slope * extrapolation.
+        xs, ys = x[t == arm], y[t == arm]
+        noise = np.mean((ys - min(xs @ ys / (xs @ xs), 1) * xs) ** 2)
+        slope = xs @ ys / (xs @ xs + noise * (gaps[arm] @ x / (0.1 * y.std())) ** 2)
+        assert weights[arm, 0] == pytest.approx(min(slope, 1), abs=1e-6)
 
 
 def unlike_arms(rows=3000):
