@@ -103,7 +103,7 @@ def rmse_ratios(records: pd.DataFrame, arm: str) -> pd.DataFrame:
 
 def report(records: pd.DataFrame) -> None:
     psid, placebos = records[records.table == "psid"], records[records.table != "psid"]
-    for arm in ANALYSES.keys() & set(placebos.arm):
+    for arm in ANALYSES.keys() & set(placebos.arm) if BASELINE in set(placebos.arm) else ():
         show(f"RMSE over careful DoubleML's: {arm}", rmse_ratios(placebos, arm))
     shares = ["covered", "warned", "overlap_warned"]
     show("Shares of runs", placebos.groupby(["arm", "setting"])[shares].mean())
