@@ -45,7 +45,7 @@ def test_the_penalty_on_extrapolation_is_a_normal_prior(rows):
     for arm in (0, 1):  # The posterior mode of one slope, whose prior is on slope * extrapolation.
         xs, ys = x[t == arm], y[t == arm]
         noise = np.mean((ys - min(xs @ ys / (xs @ xs), 1) * xs) ** 2)
-        slope = xs @ ys / (xs @ xs + noise * (gaps[arm] @ x / (0.1 * y.std())) ** 2)
+        slope = xs @ ys / (xs @ xs + noise * (gaps[arm] @ x / (0.07 * y.std())) ** 2)
         assert weights[arm, 0] == pytest.approx(min(slope, 1), abs=1e-6)
 
 

@@ -17,8 +17,8 @@ from ...inputs.covariates import Covariates
 from ...study.blocks import Blocks, side_by_side
 from ...study.records import Study
 
-#: The penalty is that of a normal prior on the extrapolation, of 0.1 standard deviations of the outcome.
-_EXTRAPOLATION = 0.1
+#: The penalty is that of a normal prior on the extrapolation, of 0.07 standard deviations of the outcome.
+_EXTRAPOLATION = 0.07
 
 
 @dataclass(frozen=True)
