@@ -75,7 +75,9 @@ def cross_fit_study(
         scores = fitter.scores(study, options.propensity_model)
         score_models, known = scores.models, scores.predictions.map(checked)
     learnt = outcome_rows or study
-    outcomes = fitter.outcomes(learnt, options.outcome_model, _gaps(learnt, known, options.estimand))
+    # With known scores, no error of the outcome model is a bias.
+    gaps = _gaps(learnt, known, options.estimand) if score_models else None
+    outcomes = fitter.outcomes(learnt, options.outcome_model, gaps)
     predicted, smooth = outcomes.predictions, outcomes.smooth
     if fitter.within_clusters:
         predicted = with_cluster_levels(learnt, predicted)

@@ -58,11 +58,11 @@ def _arms_differ(study: Blocks[Study], outcomes: Blocks[np.ndarray], units: Outc
 
 
 def default_outcomes(fitter: Fitter, study: Blocks[Study], gaps: Blocks[np.ndarray] | None) -> OutOfFold:
-    """`gaps` are those of `stacking_weights`."""
+    """`gaps` are those of `stacking_weights`. Without them, the model aims at the least error, not the least bias."""
     backend, folds, units = fitter.backend, fitter.folds, OutcomeUnits.learn(study)
     learnt = study.map(units.reweighted)
     size = int(study.sum(lambda rows: np.count_nonzero(rows.w)))
-    settings = TreeSettings.for_table(size, backend.schema.width)
+    settings = TreeSettings.for_table(size, backend.schema.width, overfits=gaps is not None)
 
     def fit(kind: Any, fold: int) -> Any:
         return kind.fit(training_rows(learnt, folds, fold), backend.schema, units)

@@ -122,7 +122,7 @@ class MemoryBackend:
             for booster in boosters:
                 booster.update()
             losses.append(sum(w * b.eval_valid()[0][2] for w, b in zip(shares, boosters, strict=True) if w))
-        models, kept = [], int(np.argmin(losses)) + 1
+        models, kept = [], settings.rounds_to_keep(losses)
         for start, booster in zip(starts, boosters, strict=True):
             trees = lightgbm.Booster(model_str=booster.model_to_string(kept))  # Frees the rows.
             predict = partial(trees.predict, raw_score=True, num_threads=threads)

@@ -123,7 +123,7 @@ class DaskBackend:
             if test:
                 stop = StopWhen(lambda _, log: settings.is_done(losses(log)))
                 booster, log = self.cluster.watch(partial(fit, settings.most_rounds, callbacks=[stop]))
-                booster = booster[: np.argmin(losses(log)).item() + 1]
+                booster = booster[: settings.rounds_to_keep(losses(log))]
             else:
                 rounds = models[0].rounds if models else settings.least_rounds
                 booster, _ = self.cluster.watch(partial(fit, rounds))

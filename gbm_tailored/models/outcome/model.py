@@ -22,7 +22,7 @@ from .stacking import mix
 MAX_ROUNDS = 300
 #: The columns share 4,096 bins, so that a narrow table's trees can follow a steep shape.
 _ALL_BINS = 4096
-#: Boosting stops at twice the first round within 0.5% of the best held-out loss, and keeps the best round.
+#: Boosting stops at twice the first round within 0.5% of the best held-out loss.
 _NEAR_BEST = 1.005
 #: A predicted risk stays above this share of the overall rate.
 _LEAST_RELATIVE_RISK = 0.01
@@ -101,15 +101,21 @@ class TreeSettings:
     leaves: int
     bins: int
     most_rounds: int
-    least_rounds: int = 6
+    #: Whether to keep the rounds past the best. Their noise costs AIPW a little variance, which its interval shows.
+    #: What too few rounds miss, if the scores miss it too, is a bias that it does not show.
+    overfits: bool
+    least_rounds: int
     learning_rate: float = 0.4
     least_leaf_rows: int = 10
     l2: float = 10.0
 
     @classmethod
-    def for_table(cls, rows: int, columns: int) -> TreeSettings:
+    def for_table(cls, rows: int, columns: int, overfits: bool) -> TreeSettings:
         leaves, bins = int(np.clip(np.sqrt(rows) / 5, 4, 255)), max(bin_count(rows), _ALL_BINS // max(columns, 4))
-        return cls(leaves, bins, most_rounds=min(max(rows // 100, 20), MAX_ROUNDS))
+        return cls(leaves, bins, min(max(rows // 100, 20), MAX_ROUNDS), overfits, least_rounds=12 if overfits else 6)
+
+    def rounds_to_keep(self, held_out_losses: Sequence[float]) -> int:
+        return len(held_out_losses) if self.overfits else int(np.argmin(held_out_losses)) + 1
 
     def is_done(self, held_out_losses: Sequence[float]) -> bool:
         first_near_best = np.argmax(np.array(held_out_losses) <= _NEAR_BEST * min(held_out_losses)) + 1
