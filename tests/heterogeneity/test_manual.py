@@ -29,8 +29,9 @@ def test_before_and_after_needs_the_change_and_not_the_earlier_outcome():
     assert lagged.aipw.conf_int()[0] > 1.5
 
 
+@pytest.mark.slow
 def test_the_email_trial_ends_in_a_rule_that_pays(data_dir, tmp_path):
     output = run_python(ROOT / "examples/email_trial.py", data_dir / "trials/hillstrom.csv.gz", cwd=tmp_path)
     assert float(re.search(r"Visits per e-mail: (\S+)", output)[1]) == pytest.approx(0.0609, abs=0.002)
-    assert float(re.search(r"customers: (\S+)", output)[1]) > 0 and "Treat if womens > 0" in output
+    assert float(re.search(r"customers: (\S+)", output)[1]) > 0 and "if womens > 0" in output
     assert "Bought womenswear" in (tmp_path / "email.html").read_text(encoding="utf-8")

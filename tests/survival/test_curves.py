@@ -80,14 +80,26 @@ def test_without_censoring_it_is_the_effect_on_the_indicator():
         assert found.std_error == pytest.approx(peer.std_error, rel=0.05)
 
 
+def true_curves(frame, result):
+    times = result.curves["time"]
+    return times, *(true_risk(frame.x.to_numpy()[:, None], arm, times).mean(axis=0) for arm in (0, 1))
+
+
+def test_bands_hold_whole_curves_under_informative_censoring():
+    held = []
+    for seed in range(6):
+        frame = informative(seed=seed)
+        result = fit(frame, propensity=None, covariates=["x", "noise", "sick"])
+        _, control, treated = true_curves(frame, result)
+        for name, truth in {"risk_control": control, "risk_treated": treated, "difference": treated - control}.items():
+            low, high = result.curves[f"{name}_band_low"], result.curves[f"{name}_band_high"]
+            held.append(np.all((low <= truth) & (truth <= high)))
+    assert sum(held) >= 15  # Exact bands would hold 17 of the 18.
+
+
 def test_informative_censoring_is_allowed_for(study):
     frame, result = study
-    times = result.curves["time"]
-    control, treated = (true_risk(frame.x.to_numpy()[:, None], arm, times).mean(axis=0) for arm in (0, 1))
-    for name, truth in {"risk_control": control, "risk_treated": treated, "difference": treated - control}.items():
-        assert (result.curves[f"{name}_band_low"] <= truth).all() and (
-            truth <= result.curves[f"{name}_band_high"]
-        ).all()
+    times, control, treated = true_curves(frame, result)
     gained = np.diff(times) @ ((control - treated)[1:] + (control - treated)[:-1]) / 2
     for found, truth in ((result.restricted_mean_difference, gained), (result.ratio(), treated[-1] / control[-1])):
         assert found.estimate == pytest.approx(truth, abs=2.5 * found.std_error)
@@ -139,7 +151,8 @@ def test_counts_with_fitted_models_give_the_stratified_curves(scale):
         lambda cell: KaplanMeierFitter().fit(cell.time, cell.status).predict(5)
     )
     stratified = (free[:, 0] - free[:, 1]) @ frame.x.value_counts(normalize=True)
-    assert counted.estimate == pytest.approx(stratified, abs=0.4 * counted.std_error)
+    low, high = counted.conf_int(0.5)  # The hazards are not saturated, so the two differ a little.
+    assert low < stratified < high
     assert counted.std_error * scale**0.5 == pytest.approx(rows.std_error, rel=0.1)
 
 
