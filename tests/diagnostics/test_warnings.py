@@ -163,6 +163,16 @@ def test_trees_that_must_move_the_estimate_far_warn_of_bias():
         gt.estimate_effect(X, t, 3 * board + rng.normal(size=20_000), folds=2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
+def test_kang_schafer_has_little_bias_or_a_warning(seed):
+    draw = all_designs(None)["kang_schafer"].draw(seed, 20_000)
+    result = gt.estimate_effect(draw.X, draw.t, draw.y)
+    bias = bias_in_standard_errors(result, draw.score, draw.mu0, draw.mu0 + 10)
+    assert abs(bias) < 0.5 or any("Add derived columns" in text for text in result.warnings)
+
+
 @pytest.mark.parametrize("name", ["two_jumps", "long_sum"])
 def test_a_large_sample_has_little_bias_and_no_warning(name):
     draw = all_designs(None)[name].draw(0, 60_000)
