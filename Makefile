@@ -10,12 +10,15 @@ INSTALL := $(BIN)/uv pip install --quiet
 # Installs skip bytecode, so let the first import cache it: the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint docs bench
+.PHONY: demo test test-all test-oldest lint docs bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/nhefs.py
 
 test: $(VENV)/.has-test $(VENV)/.has-tables
+	$(BIN)/python $(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+test-all: $(VENV)/.has-test $(VENV)/.has-tables
 	$(BIN)/python $(PYTEST) $(PYTEST_ARGS)
 
 test-oldest: $(OLDEST)/.has-oldest

@@ -31,11 +31,13 @@ def test_the_bias_formula_is_the_mean_error_under_fixed_models():
     assert coverage.bias_given_models(draw, p, mu, mu) == pytest.approx(found.estimate - 1, abs=4 * found.std_error)
 
 
+@pytest.mark.slow
 def test_every_scenario_of_the_follow_ups_runs():
     covered = [record["covered"] for name in follow_ups.SCENARIOS for record in follow_ups.work(name, 0)]
     assert len(covered) > 80 and np.mean(covered) > 0.8
 
 
+@pytest.mark.slow
 def test_published_studies_agree_and_raise_no_alarm(data_dir, monkeypatch):
     monkeypatch.setattr(studies, "REPEATS", 1)
     lines = {line.quantity: line for found in studies.all_lines(data_dir).values() for line in found}
@@ -76,6 +78,7 @@ def test_each_family_counts_once():
     assert ratio_table(records, "base").ipw["ours"] == "0.50 ± 0.00"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_paper_methods_agree_where_theory_says_so():
     errors = pd.DataFrame(paper_linear.work(None, "small_linear", 0)).pivot(index="arm", columns="estimator").error
@@ -87,6 +90,7 @@ def test_only_the_sigmoid_makes_gradients_explode():
     assert paper_figures.gradient_norms(True).max() < 1 and paper_figures.gradient_norms(False).max() > 1e10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "expected"),
     [

@@ -22,7 +22,10 @@ def three_arms(n=1500):
     return table.assign(y=table.arm.map(EFFECTS) + x + rng.normal(size=n))
 
 
-@pytest.mark.parametrize("scores", [{"propensity_model": QUICK}, {"propensity": {a: f"p_{a}" for a in EFFECTS}}])
+@pytest.mark.parametrize(
+    "scores",
+    [pytest.param({"propensity_model": QUICK}, marks=pytest.mark.slow), {"propensity": {a: f"p_{a}" for a in EFFECTS}}],
+)
 def test_compare_arms_agrees_with_memory(client, scores):
     local, options = three_arms(), {"covariates": ["x"], "reference": "drug", "folds": 2} | scores
     parts = [local[:0], local[local.arm == "surgery"], local[local.arm != "surgery"]]

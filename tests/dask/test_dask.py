@@ -80,6 +80,7 @@ def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
     assert result.aipw.estimate == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.slow
 def test_docs_code_runs(client, tmp_path):
     d, names = confounded(2000), {"client": client}
     local = pd.DataFrame(d.X, columns=["x0", "x1", "x2"]).assign(treated=d.t, outcome=d.y)
@@ -148,6 +149,7 @@ def test_awkward_partitions_and_equal_formulas(client, estimand, model):
     assert_array_equal(result.diagnostics.largest_weights["row"], expected.largest_weights["row"])
 
 
+@pytest.mark.slow
 def test_folds_repeat_and_known_scores_binary_outcomes_and_warnings_work(client, monkeypatch):
     monkeypatch.setattr("gbm_tailored.dask.blocks._FAN_IN", 2)  # So few partitions are then added in stages.
     d = confounded(2000, strength=5)
@@ -203,6 +205,7 @@ def test_clusters_may_span_partitions(client, clusters):
     assert rows.fold.groupby(local.site).nunique().max() == 1 and rows.fold.mean() == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_repeats_pool_the_splits(client, frame):
     frame, seeds = dd.from_pandas(frame, npartitions=2), [0, int(np.random.default_rng(0).integers(2**31 - 1))]
     single = [effect(client, frame, None, propensity=0.5, random_state=seed).aipw.estimate for seed in seeds]
@@ -210,6 +213,7 @@ def test_repeats_pool_the_splits(client, frame):
     assert single[0] != single[1] and pooled.aipw.estimate == pytest.approx(np.mean(single))
 
 
+@pytest.mark.slow
 def test_follow_ups_are_sums_that_agree_with_memory(client):
     local = messy_frame(3000).assign(w=np.resize([1.0, 2.0], 3000), age=lambda f: 2e13 + 1000 * f.age)
     local["outcome"] = np.where(local.outcome > 1.5, "Yes", "No")

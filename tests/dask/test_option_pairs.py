@@ -24,6 +24,7 @@ def test_every_option_is_paired():
     assert {name for pair in PAIRS for name in pair} == set(OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_dask_agrees_with_memory(client, pair):
     frame = table(pair, rows=2400)

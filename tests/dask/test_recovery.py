@@ -17,6 +17,7 @@ from ..helpers import messy_frame
 from .clusters import QUICK, QUICK_LGBM, effect, from_parts, is_training, per_row, remove_worker, threads_in, wait_until
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 @pytest.mark.usefixtures("all_workers_train")
 @pytest.mark.parametrize("model", [QUICK, QUICK_LGBM], ids=["xgboost", "lightgbm"])

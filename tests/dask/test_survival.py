@@ -15,6 +15,7 @@ from .clusters import from_parts
 pytestmark = pytest.mark.xdist_group("dask")
 
 
+@pytest.mark.slow
 def test_curves_as_in_memory(client):
     """With labels, durations, clusters among the covariates, an empty partition, and one without an event."""
     local = informative().assign(ward=np.arange(3000) % 100).sort_values("status")

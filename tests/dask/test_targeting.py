@@ -13,6 +13,7 @@ from .clusters import QUICK, from_parts
 pytestmark = pytest.mark.xdist_group("dask")
 
 
+@pytest.mark.slow
 def test_a_study_on_a_cluster_learns_from_a_sample_and_predicts_dask_frames(client, monkeypatch):
     study, new = customers(3000).assign(shop=np.arange(3000) % 70), customers(600, seed=1)
     frame = dd.from_pandas(study, 3)
