@@ -48,9 +48,10 @@ nav:
       - The default recipe: defaults.md
       - Development: development.md
   - Benchmarks:
-      - Effect error: accuracy.md
+      - Real tables: real-tables.md
+      - Simulations: coverage.md
       - The pilot and the rule: pilot-evidence.md
-      - Coverage: coverage.md
+      - Scores in simulations: accuracy.md
       - Public studies: studies.md
       - Risk curves and quantiles: survival-evidence.md
       - Speed and size: benchmarks.md
