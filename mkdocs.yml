@@ -54,6 +54,7 @@ nav:
       - Scores in simulations: accuracy.md
       - Public studies: studies.md
       - Risk curves and quantiles: survival-evidence.md
+      - Conditional effects and rules: targeting-evidence.md
       - Speed and size: benchmarks.md
       - The paper: paper.md
   - API: api.md
