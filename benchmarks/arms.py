@@ -102,7 +102,7 @@ ABLATED: dict[str, dict[str, Any]] = {
     "rule log": {"propensity_model": gt.TailoredLGBMClassifier("log")},
     "no regression start": {"propensity_model": gt.TailoredLGBMClassifier(regression_start=False)},
     "not recalibrated": {"recalibrate": False},
-    "outcome by trees alone": {"outcome_model": lightgbm.LGBMRegressor(**CAREFUL, verbose=-1)},
+    "outcome by trees alone": {"outcome_model": lightgbm.LGBMRegressor(**CAREFUL, verbose=-1, n_jobs=1)},
     "outcome by ridge": {"outcome_model": ridge()},
 }
 ESTIMANDS: dict[str, dict[str, Any]] = {
