@@ -15,7 +15,7 @@ from ..study.blocks import Blocks, side_by_side
 from ..study.column_sums import column_sums
 from ..study.records import Study
 from .backend import Backend, FoldModel
-from .folds import Folds, training_rows
+from .folds import Folds, training_rows, weighted_for_training
 
 #: The arms get term models of their own where the predicted effect has over 15% of the outcome's variance.
 _ARMS_DIFFER = 0.15
@@ -65,7 +65,7 @@ def default_outcomes(fitter: Fitter, study: Blocks[Study], gaps: Blocks[np.ndarr
     settings = TreeSettings.for_table(size, backend.schema.width, overfits=gaps is not None)
 
     def fit(kind: Any, fold: int) -> Any:
-        return kind.fit(training_rows(learnt, folds, fold), backend.schema, units)
+        return kind.fit(weighted_for_training(learnt, folds, fold), backend.schema, units)
 
     starts = fitter.each_fold(partial(fit, OutcomeStart), None)
     shared = backend.grow_outcome_trees(learnt, folds, starts, settings)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, Stratified
 
 from ..inputs.validation import ARM_NAMES, check_arm_sizes, check_count
 from ..study.blocks import Blocks
-from ..study.records import Assignment, Design, Record
+from ..study.records import Assignment, Design, Record, Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,13 @@ class Folds:
 
 def training_rows(study: Blocks[Record], folds: Blocks[Folds], fold: int) -> Blocks[Record]:
     return study.combine(folds, lambda rows, dealt: rows.take(dealt.train(fold)))
+
+
+def weighted_for_training(study: Blocks[Study], folds: Blocks[Folds], fold: int) -> Blocks[Study]:
+    """Give the rows outside the fold's training set a weight of 0, which needs no copy of the covariates."""
+    return study.combine(
+        folds, lambda rows, dealt: replace(rows, w=rows.w * np.bincount(dealt.train(fold), minlength=len(rows.w)))
+    )
 
 
 def held_out_rows(study: Blocks[Record], folds: Blocks[Folds], fold: int) -> Blocks[Record]:

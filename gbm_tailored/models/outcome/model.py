@@ -144,14 +144,16 @@ class TreeRows:
 
 
 def _fit_outcome_terms(study: Blocks[Study], schema: Schema, units: OutcomeUnits, by_arm: bool) -> TermModel:
+    def add_treatment(rows: Study) -> Study:
+        return replace(rows, X=Covariates(with_treatment(rows.X.values, rows.t), schema)) if by_arm else rows
+
     def fit(rows: Study) -> TermModel:
-        matrix = with_treatment(rows.X.values, rows.t) if by_arm else rows.X.values
         problem = Regression(
-            matrix, level_counts(schema), units.label(rows.y), rows.w, units.binary, rows.groups, by_arm
+            rows.X.values, level_counts(schema), units.label(rows.y), rows.w, units.binary, rows.groups, by_arm
         )
         return fit_terms(problem, _penalties(len(rows.y)), *units.margin_range())[0]
 
-    return fit_on_sample(study, schema, fit)
+    return fit_on_sample(study, schema, fit, add_treatment)
 
 
 @dataclass(frozen=True)

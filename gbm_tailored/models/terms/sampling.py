@@ -26,8 +26,13 @@ def level_counts(schema: Schema) -> dict[int, int]:
     return {column: len(levels) for column, levels in schema.categories.items()}
 
 
-def fit_on_sample(study: Blocks[Rows], schema: Schema, fit: Callable[[Rows], T]) -> T:
-    """Return `fit` of the rows of positive weight, thinned at random if they are many. Their weights average 1."""
+def fit_on_sample(
+    study: Blocks[Rows], schema: Schema, fit: Callable[[Rows], T], prepare: Callable[[Rows], Rows] = lambda rows: rows
+) -> T:
+    """Return `fit` of the rows of positive weight, thinned at random if they are many. Their weights average 1.
+
+    `prepare` changes each block's sample. Done there, and not in `fit`, it leaves no second copy in memory.
+    """
     counts = study.sum(lambda rows: np.bincount(rows.t[rows.w > 0], minlength=2))
     room = min(_MOST_ROWS, _MOST_CELLS // min(schema.width, most_columns(counts.sum())))
     chances = np.minimum(np.maximum(room / counts.sum(), _LEAST_ARM_SHARE * room / np.maximum(counts, 1)), 1)
@@ -36,7 +41,7 @@ def fit_on_sample(study: Blocks[Rows], schema: Schema, fit: Callable[[Rows], T])
         draws = np.random.default_rng([rows.offset, *counts]).random(len(rows.t))
         keep = (draws < chances[rows.t]) & (rows.w > 0)
         rows = rows if keep.all() else rows.take(np.flatnonzero(keep))
-        return [replace(rows, w=rows.w / chances[rows.t])]
+        return [prepare(replace(rows, w=rows.w / chances[rows.t]))]
 
     def finish(parts: list[Rows]) -> T:
         rows = join(parts)
