@@ -53,11 +53,6 @@ class ArmMean:
 
         return cls(value, study.map(influences))
 
-    def summed(self, coefficients: np.ndarray) -> ArmMean:
-        """Return a weighted sum of a curve's points, such as one point or an area."""
-        influences = self.influences.map(lambda rows: replace(rows, values=rows.values @ coefficients[:, None]))
-        return replace(self, value=np.atleast_1d(self.value @ coefficients), influences=influences)
-
 
 def _together(means: Sequence[ArmMean]) -> Blocks[Influences]:
     def stacked(arms: list[Influences]) -> Influences:
