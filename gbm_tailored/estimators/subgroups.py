@@ -76,6 +76,8 @@ def on_normal_scale(effects: Sequence[Estimate], covariance: np.ndarray) -> np.n
 
 def equality_p_value(values: np.ndarray, covariance: np.ndarray, dof: float) -> float:
     """Return the p-value of Wald's test that all values are equal; for a finite `dof`, of Hotelling's."""
+    if len(values) < 2:
+        return float("nan")
     contrasts = np.diff(np.eye(len(values)), axis=0)
     gaps, spread = contrasts @ values, contrasts @ covariance @ contrasts.T
     statistic, rank = gaps @ np.linalg.pinv(spread, hermitian=True) @ gaps, np.linalg.matrix_rank(spread)
