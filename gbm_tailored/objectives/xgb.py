@@ -210,6 +210,7 @@ class XGBoostObjective(Objective):
             if not hasattr(X, "columns"):  # The booster knows which columns are categories.
                 layout |= {"feature_names": booster.feature_names, "feature_types": booster.feature_types}
             X = xgboost.DMatrix(in_trained_order(X, booster.feature_names), enable_categorical=True, **layout)
+            X.feature_names = X.feature_names or booster.feature_names  # XGBoost 2 does not read Polars' names.
         elif (mark := self._mark()) is not None and X.num_row():
             require_margins(X.get_base_margin(), mark, "the DMatrix X", self._margins_keyword)
         return [booster.predict(X, **arguments | {"output_margin": True})]
