@@ -27,7 +27,7 @@ from .settings import (
     recipe_after_pilot,
     rounds_after_pilot,
 )
-from .tables import for_each_row
+from .tables import as_column, for_each_row
 from .training import Training, require_margins
 
 #: Under smaller weights, the boosters' fixed tolerances, such as XGBoost's least gain of 1e-6, start to bind.
@@ -124,13 +124,13 @@ class Objective:
     def margins(self, X: Any) -> Any:
         """Return the pilot's scores as raw margins, for XGBoost's ``base_margin=`` or LightGBM's ``init_score=``.
 
-        Every data set needs those of its own rows, validation sets too. A Dask collection gives a Dask array.
+        Every data set needs those of its own rows, validation sets too. A Dask frame gives a Dask series.
         """
         if (mark := self._mark()) is None:
             raise ValueError(
                 f"margins needs a pilot: make the objective as {type(self).__name__}(pilot=fit_pilot(X, t))"
             )
-        return for_each_row(partial(self._noted_margins, mark), X)
+        return as_column(partial(self._noted_margins, mark), X)
 
     def _noted_margins(self, mark: int, X: Any) -> np.ndarray:
         margins = pilot_margins(self.pilot, self.rule, X)
