@@ -6,9 +6,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pytest
+import sklearn
 from scipy.special import expit
 
 ROOT = Path(__file__).resolve().parents[1]
+SKLEARN_VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
+reads_released_pickles = pytest.mark.skipif(
+    np.__version__.startswith("1."), reason="NumPy 2 wrote the released pickles, and NumPy 1 cannot open its arrays"
+)
 
 
 def confounded(n=1000, seed=0, intercept=-0.5, strength=1.0):

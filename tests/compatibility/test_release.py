@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import gbm_tailored as gt
 
-from ..helpers import ROOT, run_python
+from ..helpers import ROOT, SKLEARN_VERSION, reads_released_pickles, run_python
 from . import record
 
 FOLDER = ROOT / "tests" / "fixtures" / "6043c8f"
@@ -23,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 @pytest.mark.parametrize("name", [name for name in ANALYSES if name.startswith("linear")])
 def test_analyses_with_given_models_agree_to_rounding(name):
+    if "clusters" in name and SKLEARN_VERSION < (1, 8):
+        pytest.skip("an older scikit-learn deals clusters into other folds than those recorded")
     found, released = record.figures(record.analyses()[name]()), dict(ANALYSES[name])
     # The released errors of IPW and Hajek took fitted scores as known, and were too large.
     assert found["std_errors"][0] == pytest.approx(released.pop("std_errors")[0], rel=1e-6)
@@ -37,6 +39,7 @@ def test_default_analyses_stay_near_the_released_ones(name):
     assert found["estimates"][0] == pytest.approx(released["estimates"][0], abs=1.5 * released["std_errors"][0])
 
 
+@reads_released_pickles
 def test_a_released_result_says_what_it_cannot_do():
     result = pickle.loads((FOLDER / "result.pickle").read_bytes())
     assert 0 < result.aipw.p_value < 0.001 and "Estimates" in result.to_html() and result.to_json()
@@ -64,6 +67,7 @@ def test_retired_helpers_still_work(data):
 
 
 @pytest.mark.parametrize("name", BEHAVIOUR)
+@reads_released_pickles
 def test_pickles_open_and_behave_the_same(name):
     if name.startswith("torch"):
         pytest.importorskip("torch", reason="PyTorch is not installed")
@@ -73,6 +77,7 @@ def test_pickles_open_and_behave_the_same(name):
         assert_allclose(np.ravel(record.behaviour(name, copy)), BEHAVIOUR[name], rtol=1e-6, atol=1e-12)
 
 
+@reads_released_pickles
 def test_a_pickle_opens_in_a_process_that_has_imported_nothing():
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).summary())"
     assert "by AIPW" in run_python("-c", script, FOLDER / "result.pickle")

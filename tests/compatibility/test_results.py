@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ..helpers import ROOT
+from ..helpers import ROOT, reads_released_pickles
 from . import record_results
 
 FOLDER = ROOT / "tests" / "fixtures" / "0f921e3"
@@ -23,6 +23,7 @@ def released():
 
 
 @pytest.mark.parametrize("name", BEHAVIOUR)
+@reads_released_pickles
 def test_pickles_open_whole_and_behave_the_same(released, name):
     assert repr(released[name])
     for copy in (released[name], pickle.loads(pickle.dumps(released[name]))):
@@ -30,6 +31,7 @@ def test_pickles_open_whole_and_behave_the_same(released, name):
 
 
 @pytest.mark.parametrize("name", [name for name in BEHAVIOUR if name.startswith("result")])
+@reads_released_pickles
 def test_a_released_result_can_refit_and_report(released, name):
     result = released[name]
     assert 0 <= result.benchmark("a")["cf_y"][0] <= 1

@@ -17,7 +17,7 @@ import gbm_tailored as gt
 from gbm_tailored.inputs import covariates
 
 from ..compatibility import record_results
-from ..helpers import ROOT
+from ..helpers import ROOT, reads_released_pickles
 from .conftest import COVARIATES, analyse, distance
 
 
@@ -99,6 +99,7 @@ def test_a_sparse_table_gives_what_its_dense_form_does(data, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
+@reads_released_pickles
 def test_results_of_earlier_releases():
     released = pickle.loads(gzip.decompress((ROOT / "tests/fixtures/0f921e3/objects.pickle.gz").read_bytes()))
     X = record_results.study()[0]

@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import gbm_tailored as gt
 from gbm_tailored.inputs import covariates
 
-from ..helpers import confounded
+from ..helpers import SKLEARN_VERSION, confounded
 
 BOOSTED = [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier]
 HAS_TORCH = importlib.util.find_spec("torch") is not None
@@ -26,6 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
     + [gt.TailoredMLPClassifier(max_epochs=60)] * HAS_TORCH
 )
 def test_estimator_checks(estimator, check):
+    if "sample_weight_equivalence" in check.func.__name__ and SKLEARN_VERSION < (1, 7):
+        pytest.skip("scikit-learn 1.6.0 gives a binary classifier other labels in the two fits that it compares")
     check(estimator)
 
 

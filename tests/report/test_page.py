@@ -10,7 +10,7 @@ import pytest
 import gbm_tailored as gt
 from gbm_tailored.support.formats import format_together
 
-from ..helpers import ROOT, confounded
+from ..helpers import ROOT, confounded, reads_released_pickles
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"> & {{ 7 * 7 }}"
 
@@ -131,6 +131,7 @@ def test_a_comparison_of_arms_has_a_page(frame, tmp_path):
     assert page.count("<th>Age in years</th>") == 3 and "not in “Oslo”" in page
 
 
+@reads_released_pickles
 def test_a_released_comparison_shows_what_it_holds():
     released = pickle.loads(gzip.decompress((ROOT / "tests/fixtures/0f921e3/objects.pickle.gz").read_bytes()))
     assert re.findall(r'<section id="(\w+)"', released["comparison"].to_html())[-2:] == ["answer", "means"]
