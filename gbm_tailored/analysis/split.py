@@ -46,7 +46,7 @@ def _gaps(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Bl
     limits = Limits.for_stable_weights(study, "ate")
 
     def weights_of(rows: Study, p: np.ndarray) -> np.ndarray:
-        scored = Scored(t=rows.t, w=rows.w, p=p.clip(limits.low, limits.high))
+        scored = Scored(t=rows.t, w=rows.w, p=limits.clip(p))
         return np.array([scored.target(estimand), *scored.arm_weights(estimand)])
 
     weights = study.combine(scores, weights_of)
@@ -144,7 +144,7 @@ def _recalibrated(
     balanced = recalibrate(
         study.combine(outcomes, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1])), estimand, lenient
     )
-    return study.combine(balanced, lambda rows, new: replace(rows, p=new.p))
+    return study.combine(balanced, lambda rows, new: replace(rows, p=new.p, loose_p=new.loose_p))
 
 
 def analyse_split(raw: Blocks[FittedStudy], options: Options, own_outcomes: Blocks[np.ndarray] | None = None) -> Split:
@@ -176,6 +176,7 @@ def average(repeats: Sequence[Blocks[FittedStudy]]) -> Blocks[FittedStudy]:
     def mean(blocks: list[FittedStudy]) -> FittedStudy:
         names = [name for name in ("p", "w", "mu0", "mu1", "response_weight") if getattr(blocks[0], name) is not None]
         means = {name: np.mean([getattr(block, name) for block in blocks], axis=0) for name in names}
-        return replace(blocks[0], **means | {"p": np.minimum(means["p"], BELOW_ONE)})
+        loose = np.minimum(np.mean([block.loosened().p for block in blocks], axis=0), BELOW_ONE)
+        return replace(blocks[0], **means | {"p": np.minimum(means["p"], BELOW_ONE), "loose_p": loose})
 
     return side_by_side(repeats).map(mean)

@@ -16,6 +16,8 @@ Rows = TypeVar("Rows", bound=Scored)
 #: Under stable weights, no row holds over 1 / (3 sqrt(m)) of the weight of an arm of m rows.
 #: But in a small arm, a row may always have three times the mean weight.
 _FLOOR, _LARGEST_FLOOR = 3.0, 1 / 3
+#: Standard errors allow for weights twice as large.
+_LOOSENING = 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class Limits:
         control, treated = np.minimum(_FLOOR * np.sqrt(shares / count), _LARGEST_FLOOR * shares).tolist()
         return cls(treated if estimand in ("ate", "atc") else 0.0, 1 - control if estimand in ("ate", "att") else 1.0)
 
+    def loosened(self) -> Limits:
+        return Limits(self.low / _LOOSENING, 1 - (1 - self.high) / _LOOSENING)
+
+    def clip(self, p: np.ndarray) -> np.ndarray:
+        return p.clip(self.low, self.high)
+
     def exceeded(self, rows: Scored) -> np.ndarray:
         return (rows.p < self.low) | (rows.p > self.high)
 
@@ -44,7 +52,7 @@ class Limits:
 
 
 def clip_scores(study: Blocks[Rows], limits: Limits) -> Blocks[Rows]:
-    return study.map(lambda rows: replace(rows, p=rows.p.clip(limits.low, limits.high)))
+    return study.map(lambda rows: replace(rows, p=limits.clip(rows.p), loose_p=limits.clip(rows.loosened().p)))
 
 
 def trim_rows(study: Blocks[Rows], limits: Limits, bound: float) -> Blocks[Rows]:

@@ -86,7 +86,7 @@ def unweighted(study: Blocks[ScoredOutcomes]) -> Blocks[ScoredOutcomes]:
 
     def change(rows: ScoredOutcomes) -> ScoredOutcomes:
         observed = None if rows.response_weight is None else rows.response_weight > 0
-        return replace(rows, p=np.full(len(rows.t), 0.5), response_weight=observed)
+        return replace(rows, p=np.full(len(rows.t), 0.5), loose_p=None, response_weight=observed)
 
     return study.map(change)
 

@@ -108,7 +108,7 @@ def as_estimate(
 ) -> Estimate:
     """Give a statistic of two arms its standard error, by `estimate_from`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        influences = _influences(study, lambda rows: statistic.influence(rows)[:, None], estimand)
+        influences = _influences(study.map(Scored.loosened), lambda rows: statistic.influence(rows)[:, None], estimand)
     slopes = np.array(statistic.arm_slopes)
     return estimate_from(statistic.value, influences, slopes, method, estimand, arm_variance)
 

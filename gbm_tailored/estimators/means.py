@@ -51,7 +51,7 @@ class ArmMean:
             values = (terms(rows) - np.outer(rows.target(estimand), value)) / total
             return Influences.of(rows, values, rows.arm_weights(estimand)[arm][:, None])
 
-        return cls(value, study.map(influences))
+        return cls(value, study.map(lambda rows: influences(rows.loosened())))
 
 
 def _together(means: Sequence[ArmMean]) -> Blocks[Influences]:

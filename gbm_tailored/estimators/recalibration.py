@@ -63,8 +63,7 @@ def _tilt(block: BalancingProblem, coefficients: np.ndarray) -> np.ndarray:
 def _tilted_scores(block: BalancingProblem, coefficients: np.ndarray, size: float) -> np.ndarray:
     """Nothing in the loss keeps an outlier's score from 0 or 1, on the side where its weight just tends to 1."""
     reach = max(_REACH * size, _LEAST_REACH_IN_LOGITS)
-    scores = scores_of(block.logits + coefficients[0] + _tilt(block, coefficients).clip(-reach, reach))
-    return scores.clip(block.limits.low, block.limits.high)
+    return scores_of(block.logits + coefficients[0] + _tilt(block, coefficients).clip(-reach, reach))
 
 
 def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Totals, limits: Limits) -> Blocks[Rows]:
@@ -80,7 +79,7 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
         if estimand in ("att", "atc"):
             return np.array([mu0 if estimand == "att" else mu1])
         # Together these span (1 - p) mu1 + p mu0, whose imbalance is the gap between Hajek and AIPW.
-        p = expit(stretched(rows)).clip(limits.low, limits.high)
+        p = limits.clip(expit(stretched(rows)))
         return np.array([mu0 + mu1, (1 - 2 * p) * (mu1 - mu0)])
 
     sums = study.sum(lambda rows: column_sums(features(rows).T, rows.w[None]))
@@ -99,7 +98,14 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
     size = np.sqrt(problem.sum(lambda block: block.w @ _tilt(block, coefficients) ** 2) / totals.weight)
     if size > MAX_TILT:
         raise CannotBalanceError
-    return study.combine(problem, lambda rows, block: replace(rows, p=_tilted_scores(block, coefficients, size)))
+
+    def balanced(rows: Rows, block: BalancingProblem) -> Rows:
+        p = _tilted_scores(block, coefficients, size)
+        bounded, loose = limits.clip(p), limits.loosened().clip(p)
+        is_held_back = np.where(rows.t, loose < bounded, loose > bounded)
+        return replace(rows, p=bounded, loose_p=np.where(is_held_back, loose, bounded))
+
+    return study.combine(problem, balanced)
 
 
 def _allowed_excess(study: Blocks[Rows], lenient: bool) -> tuple[float, float]:

@@ -57,6 +57,7 @@ def gain_of(
     share = treated.sum(lambda rows: (rows.w * rows.tilt(estimand)).sum()) / total
 
     def influences(rows: FittedStudy, chosen: FittedStudy) -> Influences:
+        chosen = chosen.loosened()
         values = (net(chosen) - value * rows.target(estimand)) / total
         return Influences.of(rows, values[:, None], np.column_stack(chosen.arm_weights(estimand)))
 

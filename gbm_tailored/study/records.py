@@ -12,6 +12,7 @@ from ..inputs.covariates import Covariates
 
 Record = TypeVar("Record", bound="Assignment")
 Rows = TypeVar("Rows", bound="Design")
+ScoredRows = TypeVar("ScoredRows", bound="Scored")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,6 +85,12 @@ class Scored(Assignment):
     p: np.ndarray
     #: Where outcomes are missing: 0 for such a row, and otherwise 1 over the chance of being observed.
     response_weight: np.ndarray | None = None
+    #: After recalibration: `p`, but under a looser bound in the rows whose weight the bound has cut.
+    loose_p: np.ndarray | None = None
+
+    def loosened(self: ScoredRows) -> ScoredRows:
+        """Return the rows from which standard errors come. A bound trades variance for a bias, which they must show."""
+        return self if self.loose_p is None else replace(self, p=self.loose_p, loose_p=None)
 
     def tilt(self, estimand: str) -> np.ndarray:
         """Return the density of the estimand's population, relative to that of all rows."""
