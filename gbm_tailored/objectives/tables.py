@@ -24,9 +24,7 @@ def as_column(compute: Callable[[Any], np.ndarray], X: Any) -> Any:
     """Like `for_each_row`, but a Dask frame gives a Dask series: XGBoost 2 cannot read an array made from a frame."""
     if not hasattr(X, "map_partitions"):
         return for_each_row(compute, X)
-    import pandas as pd
-
-    return X.map_partitions(lambda part: pd.Series(compute(part), part.index), meta=(None, float))
+    return X.map_partitions(lambda part: part[[]].assign(value=compute(part))["value"], meta=("value", float))
 
 
 def in_trained_order(X: Any, trained: list[str] | None, spelling: Any = str, warn: bool = True) -> Any:

@@ -23,7 +23,7 @@ def test_an_objective_trains_from_a_pilot_on_a_cluster(client, kind):
         X, t, w = frame[list("abc")], frame.t, frame.w
         objective = kind(pilot=gt.fit_pilot(X, t, w))
         params, margins = objective.params(t, w), objective.margins(X)
-        pd.testing.assert_series_equal(margins.compute(), pd.Series(objective.margins(local)))
+        pd.testing.assert_series_equal(margins.compute(), pd.Series(objective.margins(local)), check_names=False)
         if kind is gt.XGBoostObjective:
             matrix = xgboost.dask.DaskDMatrix(client, X, t, weight=w, base_margin=margins)
             model = xgboost.dask.train(client, params, matrix, 5, obj=objective)
