@@ -28,9 +28,9 @@ def target(d, estimand):
     return {"ate": 1 + 0 * d.p, "att": d.p, "atc": 1 - d.p, "ato": d.p * (1 - d.p)}[estimand]
 
 
-def unbounded(d, **options):
-    """Peers' errors have no allowance for bounded weights, and these scores get no bound."""
-    return gt.estimate_effect(d.X, d.t, d.y, LogisticRegression(), **options)
+def clipped(d, **options):
+    """Peers' errors have no allowance for bounded weights, and this clip lies within the bound."""
+    return gt.estimate_effect(d.X, d.t, d.y, clip=0.1, **options)
 
 
 def peer_of(result, d, score="ATE"):
@@ -110,17 +110,17 @@ def test_tmle_matches_a_logistic_fluctuation_and_stays_in_range(data):
 
 
 def test_subgroups_match_doubleml_and_a_wald_test(data):
-    result, group = unbounded(data), np.digitize(data.X[:, 2], [-0.5, 0.5])
+    result, group = clipped(data), np.digitize(data.X[:, 2], [-0.5, 0.5])
     found, peer = result.by(group), peer_of(result, data).gate(pd.get_dummies(group)).summary
     assert_allclose([found["estimate"], found["std_error"]], [peer["coef"], peer["std err"]], rtol=1e-6)
-    clustered = unbounded(data, groups=GROUPS)
+    clustered = clipped(data, groups=GROUPS)
     fit = sm.OLS(clustered.pseudo_outcome, np.eye(3)[group]).fit(
         cov_type="cluster", cov_kwds={"groups": GROUPS, "use_correction": False}
     )
     wald = fit.wald_test(np.diff(np.eye(3), axis=0), scalar=True, use_f=False).pvalue
     assert_allclose(clustered.by(group)["std_error"], fit.bse)
     assert (
-        wald < clustered.by(group).equality_p_value < wald + 0.03
+        wald < clustered.by(group).equality_p_value < wald + 0.02
         and result.by(data.X[:, 0] > 0).equality_p_value < 1e-6
     )
 
@@ -148,7 +148,7 @@ def test_subgroups_by_name_with_gaps_and_their_plot(frame):
 
 @pytest.mark.parametrize(("estimand", "score"), [("ate", "ATE"), ("att", "ATTE")])
 def test_sensitivity_matches_doubleml(estimand, score, data):
-    result = unbounded(data, estimand=estimand)
+    result = clipped(data, estimand=estimand)
     found, peer = result.sensitivity(0.05, 0.1, rho=0.8, null=1), peer_of(result, data, score)
     figures = peer.sensitivity_analysis(0.05, 0.1, 0.8, null_hypothesis=1.0).sensitivity_params
     assert_allclose([found.lower, found.upper], [figures["theta"][end][0] for end in ("lower", "upper")], rtol=1e-9)
