@@ -65,7 +65,8 @@ def _connected(member: Member) -> Iterator[None]:
             tracker.start()
             stack.callback(_quietly, tracker.free)
         address = member.meet("tracker", tracker and tracker.worker_args())[0]
-        xgboost.collective.init(**address, dmlc_task_id=f"{member.rank:06}")
+        # All are listening by now. Retries would only keep a member calling a tracker that a failed fit has closed.
+        xgboost.collective.init(**address, dmlc_task_id=f"{member.rank:06}", dmlc_retry=1)
         try:
             yield
         finally:
