@@ -5,12 +5,13 @@ The boosters' own Dask modules cannot call a fit off: a survivor waits for a los
 
 from __future__ import annotations
 
+import asyncio
 import re
 import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +19,6 @@ from typing import Any
 
 import distributed
 from distributed.core import Status
-from distributed.utils import sync
 
 from .cluster import LOOK_INTERVAL, Cluster, WorkerLostError, in_background
 
@@ -76,11 +76,18 @@ class Member:
         if self.called_off.is_set():
             raise CalledOffError
 
+    def _answer(self, request: Coroutine[Any, Any, Any]) -> Any:
+        """Wait for the scheduler's answer, unless called off: a worker that has closed may never get one."""
+        answer = asyncio.run_coroutine_threadsafe(request, self.worker.loop.asyncio_loop)
+        while not wait([answer], timeout=_MEETING_INTERVAL).done:
+            self.check()
+        return answer.result()
+
     def meet(self, topic: str, word: Any = None) -> list[Any]:
         """Return all members' words on a topic, by rank, once each has given its own."""
-        loop, scheduler, keys = self.worker.loop, self.worker.scheduler, [self.board, topic]
-        sync(loop, scheduler.set_metadata, keys=[*keys, str(self.rank)], value=word)
-        while len(words := sync(loop, scheduler.get_metadata, keys=keys, default={})) < self.count:
+        scheduler, keys = self.worker.scheduler, [self.board, topic]
+        self._answer(scheduler.set_metadata(keys=[*keys, str(self.rank)], value=word))
+        while len(words := self._answer(scheduler.get_metadata(keys=keys, default={}))) < self.count:
             self.called_off.wait(_MEETING_INTERVAL)
             self.check()
         return [words[str(rank)] for rank in range(self.count)]
