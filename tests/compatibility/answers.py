@@ -1,0 +1,50 @@
+"""Compare today's numbers with those that the release 9f97f59 recorded."""
+
+import gzip
+import json
+import pickle
+from fnmatch import fnmatch
+
+import numpy as np
+import pytest
+
+from ..helpers import ROOT
+from . import record_9f97f59 as record
+
+FOLDER = ROOT / "tests" / "fixtures" / "9f97f59"
+ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+VERSIONS = json.loads((FOLDER / "versions.json").read_text())
+
+#: Figures that a deliberate correction has moved, as "maker: question" with wildcards, and the reason for each.
+#: These apply to the release's pickles and to fresh objects alike.
+CORRECTED: dict[str, str] = {}
+#: Figures that a better default has moved. A stored object must still give the recorded ones.
+REFITTED: dict[str, str] = {}
+
+
+def _minor(version):
+    return version.split(".")[:2]
+
+
+fits_as_recorded = pytest.mark.skipif(
+    any(_minor(record.library_version(library)) != _minor(version) for library, version in VERSIONS.items()),
+    reason="other versions of the libraries fit other trees and draw other folds than those recorded",
+)
+
+
+def unpickle(name):
+    return pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes()))
+
+
+def assert_as_recorded(name, found, *, fresh=False, only=""):
+    """Check every recorded figure of the maker `name` whose question starts with `only`."""
+    exempt = CORRECTED | REFITTED if fresh else CORRECTED
+    moved = []
+    for question, expected in ANSWERS[name].items():
+        if not question.startswith(only) or any(fnmatch(f"{name}: {question}", pattern) for pattern in exempt):
+            continue
+        today = found.get(question, [])
+        # The balancing solver stops at a gradient of 1e-7, and the boosters predict in single precision.
+        if len(today) != len(expected) or not np.allclose(today, expected, rtol=1e-5, atol=1e-6, equal_nan=True):
+            moved.append(f"{name}: {question}: {today[:3]}, recorded as {expected[:3]}")
+    assert not moved, "\n".join(moved)

@@ -1,0 +1,133 @@
+"""Hold today's code to what 9f97f59 did. The fixtures stand for users' files and programs: never regenerate them."""
+
+import importlib
+import json
+import pickle
+from functools import reduce
+
+import lightgbm
+import pytest
+import xgboost
+
+import gbm_tailored as gt
+
+from ..helpers import reads_released_pickles
+from . import record_9f97f59 as record
+from .answers import FOLDER, assert_as_recorded, fits_as_recorded, unpickle
+
+SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def names(*starts):
+    return [name for name in record.MAKERS if name.startswith(starts)]
+
+
+@pytest.fixture(scope="module")
+def released():
+    return unpickle("objects")
+
+
+@pytest.mark.parametrize("name", record.MAKERS)
+@fits_as_recorded
+def test_fresh_objects_give_the_released_numbers(name):
+    assert_as_recorded(name, record.answers(name, record.shared(name)), fresh=True)
+
+
+@pytest.mark.parametrize("name", record.MAKERS)
+@reads_released_pickles
+def test_pickles_open_whole_and_survive_another_pickling(released, name):
+    thing = released["asked"][name]
+    assert repr(thing)
+    assert_as_recorded(name, record.answers(name, pickle.loads(pickle.dumps(thing))))
+
+
+@pytest.mark.parametrize("name", names("effect", "survival"))
+@reads_released_pickles
+def test_results_pickled_before_any_question_answer_them_all(released, name):
+    result = released["unasked"][name]
+    assert_as_recorded(name, record.answers(name, result))
+
+
+@pytest.mark.parametrize("name", ["effect binary, with gaps", "arms default", "survival competing risks"])
+@reads_released_pickles
+def test_pickled_results_write_their_page(released, name):
+    assert "<table" in released["asked"][name].to_html()
+
+
+@reads_released_pickles
+def test_pickled_warnings_keep_their_kind(released):
+    for name, warning in released["exceptions"].items():
+        assert type(warning).__name__ == name
+        assert isinstance(warning, getattr(gt, name, Exception))
+        assert str(warning) == "A message"
+
+
+@reads_released_pickles
+def test_pickled_networks_and_losses_give_the_same_numbers():
+    pytest.importorskip("torch", reason="PyTorch is not installed")
+    assert_as_recorded("torch", record.torch_answers(unpickle("torch")))
+
+
+@pytest.mark.parametrize("name", names("pilot", "classifier xgboost", "classifier lightgbm"))
+def test_saved_models_predict_the_same(name):
+    classifier = gt.TailoredXGBClassifier if "xgboost" in name else gt.TailoredLGBMClassifier
+    kind = gt.Pilot if name.startswith("pilot") else classifier
+    model = kind.load_model(FOLDER / f"{record.file_name(name)}.json")
+    assert_as_recorded(name, record.answers(name, model))
+
+
+def saved_booster(name):
+    """Return the class of the booster's objective, and the booster."""
+    path = FOLDER / record.file_name(name)
+    if "xgboost" in name:
+        return gt.XGBoostObjective, xgboost.Booster(model_file=f"{path}.json")
+    return gt.LightGBMObjective, lightgbm.Booster(model_file=f"{path}.txt")
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [
+        ("booster xgboost", "mse"),
+        ("booster lightgbm", "mse"),
+        ("booster xgboost, weighted att", "att"),
+        ("booster lightgbm, weighted bias", "bias"),
+    ],
+)
+def test_saved_boosters_predict_the_same(name, rule):
+    kind, booster = saved_booster(name)
+    assert_as_recorded(name, record.answers(name, (kind(rule), booster)))
+
+
+@pytest.mark.parametrize("name", ["booster xgboost, pilot", "booster lightgbm, pilot"])
+def test_saved_boosters_know_their_saved_pilot(name):
+    kind, booster = saved_booster(name)
+    objective = kind(pilot=gt.Pilot.load_model(FOLDER / "pilot_numbers.json"))
+    assert_as_recorded(name, record.answers(name, (objective, booster)))
+    with pytest.raises(ValueError, match="pilot"):
+        record.answers(name, (kind(), booster))
+
+
+@pytest.mark.parametrize("name", ["booster xgboost, own pilot", "booster lightgbm, own pilot"])
+@reads_released_pickles
+def test_saved_boosters_know_a_pickled_pilot_of_another_library(released, name):
+    kind, booster = saved_booster(name)
+    objective = kind("bias", pilot=released["asked"][name][0].pilot)
+    assert_as_recorded(name, record.answers(name, (objective, booster)))
+
+
+@pytest.mark.parametrize("path", sorted({key.partition(":")[0] for key in SIGNATURES}))
+def test_offered_names_import_and_take_their_released_arguments(path):
+    if path.endswith(".torch"):
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    module = importlib.import_module(path)
+    for key, released in SIGNATURES.items():
+        if not key.startswith(f"{path}:"):
+            continue
+        value = reduce(getattr, key.partition(":")[2].split("."), module)
+        if released is not None:
+            today = record.parameters(value)
+            positional = [parameter for parameter in released if "POSITIONAL" in parameter]
+            assert today[: len(positional)] == positional, key
+            assert set(released) <= set(today), key
+            assert all(parameter.endswith("optional") for parameter in set(today) - set(released)), key
