@@ -29,32 +29,32 @@ plugins:
 nav:
   - Start: index.md
   - Guides:
-      - From a file to a report: walkthrough.md
-      - Scores without the outcome: scores.md
-      - The objectives: boosters.md
-      - Estimating an effect: usage.md
-      - More from one result: results.md
-      - Whom to treat: targeting.md
-      - Before and after: before-after.md
-      - Time to an event: survival.md
-      - Quantile effects: quantiles.md
-      - Diagnostics and warnings: diagnostics.md
-      - Classifiers and rules: models.md
-      - Saved models: saved-models.md
-      - Other libraries: ecosystem.md
-      - Dask: dask.md
+      - From a file to a report: studies/walkthrough.md
+      - Scores without the outcome: weighting/scores.md
+      - The objectives: plugin/boosters.md
+      - Estimating an effect: studies/usage.md
+      - More from one result: studies/results.md
+      - Whom to treat: studies/targeting.md
+      - Before and after: studies/before-after.md
+      - Time to an event: studies/survival.md
+      - Quantile effects: studies/quantiles.md
+      - Diagnostics and warnings: weighting/diagnostics.md
+      - Classifiers and rules: weighting/models.md
+      - Saved models: reference/saved-models.md
+      - Other libraries: weighting/ecosystem.md
+      - Dask: studies/dask.md
   - Background:
-      - The method: method.md
-      - The default recipe: defaults.md
+      - The method: reference/method.md
+      - The default recipe: reference/defaults.md
       - Development: development.md
   - Benchmarks:
-      - Real tables: real-tables.md
-      - Simulations: coverage.md
-      - The pilot and the rule: pilot-evidence.md
-      - Scores in simulations: accuracy.md
-      - Public studies: studies.md
-      - Risk curves and quantiles: survival-evidence.md
-      - Conditional effects and rules: targeting-evidence.md
-      - Speed and size: benchmarks.md
-      - The paper: paper.md
-  - API: api.md
+      - Real tables: evidence/real-tables.md
+      - Simulations: evidence/coverage.md
+      - The pilot and the rule: evidence/pilot-evidence.md
+      - Scores in simulations: evidence/accuracy.md
+      - Public studies: evidence/studies.md
+      - Risk curves and quantiles: evidence/survival-evidence.md
+      - Conditional effects and rules: evidence/targeting-evidence.md
+      - Speed and size: evidence/benchmarks.md
+      - The paper: evidence/paper.md
+  - API: reference/api.md

@@ -24,9 +24,8 @@ import pandas as pd
 import xgboost
 
 import gbm_tailored as gt
-
-from . import numpy_objectives, probes
-from .runner import Job, Records, make_parser, run_jobs, show, take_turns
+from benchmarks.helpers.runner import Job, Records, make_parser, run_jobs, show, take_turns
+from benchmarks.speed import numpy_objectives, probes
 
 LIBRARIES = ("xgboost", "lightgbm")
 PARTS = ("process", "small", "callbacks", "training", "pilot")

@@ -2,7 +2,7 @@
 
 Usage: python examples/email_trial.py PATH/hillstrom.csv.gz
 Data: Hillstrom (2008), 64,000 customers, two thirds of whom got an e-mail at random. The column t says who, y says who
-then visited the site, and the others are from before. docs/targeting.md says where to get the file.
+then visited the site, and the others are from before. docs/studies/targeting.md says where to get the file.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """Chemotherapy and the recurrence of breast cancer: from the Rotterdam tumour bank's file to a report.
 
 Usage: python examples/rotterdam.py PATH/rotterdam.csv
-Data: Royston and Altman (2013); docs/survival-evidence.md says where to get the file.
+Data: Royston and Altman (2013); docs/evidence/survival-evidence.md says where to get the file.
 """
 
 import sys

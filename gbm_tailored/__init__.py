@@ -5,10 +5,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from ._moved import OldPaths
-from .objectives import LightGBMObjective, XGBoostObjective
-from .rules import Rule, get_rule, make_rule
-from .support.alerts import (
+from ._compat.paths import OldPaths
+from ._core.warnings import (
     BalanceWarning,
     BiasWarning,
     CalibrationWarning,
@@ -20,23 +18,25 @@ from .support.alerts import (
     SmallSampleWarning,
     TailoredWarning,
 )
+from .plugin.objectives import LightGBMObjective, XGBoostObjective
+from .plugin.rules import Rule, get_rule, make_rule
 
 if TYPE_CHECKING:
-    from .diagnostics import diagnose
-    from .effect.arms import compare_arms
-    from .effect.arrays import aipw, hajek, ipw
-    from .effect.local import estimate_effect
-    from .effect.scores import balance_scores, cross_fit_propensity
-    from .effect.survival import estimate_survival
-    from .estimators.intervals import Estimate
-    from .models.classifiers.base import rule_scorer
-    from .models.classifiers.lgbm import TailoredLGBMClassifier
-    from .models.classifiers.linear import TailoredLogisticRegression
-    from .models.classifiers.mlp import TailoredMLPClassifier
-    from .models.classifiers.xgb import TailoredXGBClassifier
-    from .models.pilot import Pilot, fit_pilot
-    from .results.result import EffectResult
-    from .survival.result import SurvivalResult
+    from .plugin.pilot.model import Pilot, fit_pilot
+    from .studies.arms.compare import compare_arms
+    from .studies.effect.estimate import estimate_effect
+    from .studies.effect.result import EffectResult
+    from .studies.survival.estimate import estimate_survival
+    from .studies.survival.result import SurvivalResult
+    from .weighting.classifiers.base import rule_scorer
+    from .weighting.classifiers.lgbm import TailoredLGBMClassifier
+    from .weighting.classifiers.linear import TailoredLogisticRegression
+    from .weighting.classifiers.mlp import TailoredMLPClassifier
+    from .weighting.classifiers.xgb import TailoredXGBClassifier
+    from .weighting.diagnostics import diagnose
+    from .weighting.effects import aipw, hajek, ipw
+    from .weighting.estimators.intervals import Estimate
+    from .weighting.scores import balance_scores, cross_fit_propensity
 
 __version__ = "0.1.0"
 
@@ -81,21 +81,21 @@ __all__ = [
 
 # The layers above the objectives load on first use, so a process that only trains does not pay for them.
 _HOMES = {
-    **dict.fromkeys(("balance_scores", "cross_fit_propensity"), "effect.scores"),
-    "diagnose": "diagnostics",
-    "estimate_effect": "effect.local",
-    **dict.fromkeys(("aipw", "hajek", "ipw"), "effect.arrays"),
-    "Estimate": "estimators.intervals",
-    "compare_arms": "effect.arms",
-    "rule_scorer": "models.classifiers.base",
-    "TailoredLGBMClassifier": "models.classifiers.lgbm",
-    "TailoredXGBClassifier": "models.classifiers.xgb",
-    "TailoredLogisticRegression": "models.classifiers.linear",
-    "TailoredMLPClassifier": "models.classifiers.mlp",
-    **dict.fromkeys(("Pilot", "fit_pilot"), "models.pilot"),
-    "estimate_survival": "effect.survival",
-    "SurvivalResult": "survival.result",
-    "EffectResult": "results.result",
+    **dict.fromkeys(("balance_scores", "cross_fit_propensity"), "weighting.scores"),
+    "diagnose": "weighting.diagnostics",
+    "estimate_effect": "studies.effect.estimate",
+    **dict.fromkeys(("aipw", "hajek", "ipw"), "weighting.effects"),
+    "Estimate": "weighting.estimators.intervals",
+    "compare_arms": "studies.arms.compare",
+    "rule_scorer": "weighting.classifiers.base",
+    "TailoredLGBMClassifier": "weighting.classifiers.lgbm",
+    "TailoredXGBClassifier": "weighting.classifiers.xgb",
+    "TailoredLogisticRegression": "weighting.classifiers.linear",
+    "TailoredMLPClassifier": "weighting.classifiers.mlp",
+    **dict.fromkeys(("Pilot", "fit_pilot"), "plugin.pilot.model"),
+    "estimate_survival": "studies.survival.estimate",
+    "SurvivalResult": "studies.survival.result",
+    "EffectResult": "studies.effect.result",
 }
 
 

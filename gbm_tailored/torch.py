@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .inputs.validation import check_choice, check_weights
-from .rules import Rule, get_rule
-from .support.extras import require
+from ._core.extras import require
+from ._core.inputs.validation import check_choice, check_weights
+from .plugin.rules import Rule, get_rule
 
 if TYPE_CHECKING:
     import torch

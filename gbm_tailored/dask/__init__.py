@@ -1,6 +1,6 @@
 """Effect estimation on a Dask cluster, through the boosters' own Dask back ends."""
 
-from ..support.extras import require
+from .._core.extras import require
 
 require("dask.dataframe", "dask")
 require("distributed", "dask")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..analysis.arms import ONE_ARM, analyse_arms, check_shared_population
-from ..analysis.options import check_options
-from ..inputs.request import Request
-from ..inputs.validation import check_count
-from ..models.classifiers.boosted import BoostedClassifier
-from ..models.classifiers.xgb import TailoredXGBClassifier
-from ..results.comparison import ArmComparison
+from .._core.inputs.request import Request
+from .._core.inputs.validation import check_count
+from ..studies.arms.analysis import ONE_ARM, analyse_arms, check_shared_population
+from ..studies.arms.result import ArmComparison
+from ..studies.pipeline.options import check_options
+from ..weighting.classifiers.boosted import BoostedClassifier
+from ..weighting.classifiers.xgb import TailoredXGBClassifier
 from .backend import check_booster
 from .frames import read_frame
 

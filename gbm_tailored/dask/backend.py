@@ -12,18 +12,18 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 
-from ..cross_fitting.backend import FoldModel, T
-from ..cross_fitting.folds import Folds, held_out_rows, training_rows
-from ..cross_fitting.other_models import ScoreModel, seeded_copy
-from ..inputs.arms import Arms
-from ..inputs.covariates import Schema
-from ..models.classifiers.boosted import BoostedClassifier, Margins, TreeJob
-from ..models.classifiers.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
-from ..models.outcome.model import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
-from ..objectives import XGBoostObjective
-from ..rules import get_rule
-from ..study.blocks import Blocks
-from ..study.records import Design, Study
+from .._core.inputs.arms import Arms
+from .._core.inputs.covariates import Schema
+from .._core.rows.blocks import Blocks
+from .._core.rows.records import Design, Study
+from ..plugin.objectives import XGBoostObjective
+from ..plugin.rules import get_rule
+from ..studies.pipeline.outcome.model import OutcomeModel, OutcomeStart, TreeRows, TreeSettings
+from ..weighting.classifiers.boosted import BoostedClassifier, Margins, TreeJob
+from ..weighting.classifiers.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
+from ..weighting.cross_fitting.backend import FoldModel, T
+from ..weighting.cross_fitting.folds import Folds, held_out_rows, training_rows
+from ..weighting.cross_fitting.other_models import ScoreModel, seeded_copy
 from .blocks import DistributedBlocks
 from .cluster import Cluster
 from .folds import deal

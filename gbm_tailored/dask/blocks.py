@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
-from ..study.blocks import Block, Blocks, Other, T
+from .._core.rows.blocks import Block, Blocks, Other, T
 from .cluster import Cluster
 
 #: Sums are added on the workers, 16 at a time.

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..analysis.options import check_options
-from ..analysis.run import analyse
-from ..inputs.request import Request
-from ..inputs.validation import check_count
-from ..models.classifiers.boosted import BoostedClassifier
-from ..models.classifiers.xgb import TailoredXGBClassifier
-from ..results.assembly import effect_result
-from ..results.result import EffectResult
+from .._core.inputs.request import Request
+from .._core.inputs.validation import check_count
+from ..studies.effect.assembly import effect_result
+from ..studies.effect.result import EffectResult
+from ..studies.pipeline.options import check_options
+from ..studies.pipeline.run import analyse
+from ..weighting.classifiers.boosted import BoostedClassifier
+from ..weighting.classifiers.xgb import TailoredXGBClassifier
 from .backend import check_booster
 from .cluster import WorkerLostError
 from .frames import read_frame

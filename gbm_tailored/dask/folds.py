@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from ..cross_fitting.folds import Folds, check_dealt
-from ..inputs.validation import check_arm_sizes
-from ..study.blocks import Blocks
-from ..study.records import Assignment
+from .._core.inputs.validation import check_arm_sizes
+from .._core.rows.blocks import Blocks
+from .._core.rows.records import Assignment
+from ..weighting.cross_fitting.folds import Folds, check_dealt
 
 #: Up to 10,000 clusters are dealt out one by one. Among more, chance balances the folds.
 _LISTED_CLUSTERS = 10_000

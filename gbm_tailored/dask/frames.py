@@ -15,12 +15,10 @@ import distributed
 import numpy as np
 import pandas as pd
 
-from .._moved import forward
-from ..analysis.options import Options
-from ..analysis.reading import Coding, Reading, Tally
-from ..inputs.columns import Column, as_frame, check_text, id_error
-from ..inputs.columns import read_frame as read_columns
-from ..inputs.covariates import (
+from .._compat.paths import forward
+from .._core.inputs.columns import Column, as_frame, check_text, id_error
+from .._core.inputs.columns import read_frame as read_columns
+from .._core.inputs.covariates import (
     Covariates,
     Schema,
     find_missing,
@@ -30,19 +28,16 @@ from ..inputs.covariates import (
     sorted_levels,
     stack_columns,
 )
-from ..inputs.request import Request
-from ..inputs.roles import choose_covariates, is_name
-from ..inputs.validation import (
-    distinct_values,
-    missing_mask,
-)
-from ..study.records import Study
-from ..support.alerts import give
+from .._core.inputs.request import Request
+from .._core.inputs.roles import choose_covariates, is_name
+from .._core.inputs.validation import distinct_values, missing_mask
+from .._core.rows.records import Study
+from .._core.warnings import warn
+from ..studies.pipeline.options import Options
+from ..weighting.cross_fitting.reading import Coding, Reading, Tally
 from .backend import DaskBackend
 from .blocks import DistributedBlocks
 from .cluster import Cluster
-
-__getattr__ = forward(__name__)
 
 #: A column with more levels than this counts as an ID, so that no whole column travels to the client.
 MAX_LEVELS = 10_000
@@ -172,7 +167,7 @@ def read_frame(frame: Any, request: Request, options: Options, client: Any = Non
     if not filled:
         raise ValueError("X is empty: the frame has no rows")
     schema = _schema(surveys, layout.covariates)
-    give(similar_labels(schema))
+    warn(similar_labels(schema))
     coding = Coding.of(reduce(operator.add, (survey.tally for survey in surveys)), request, options)
 
     encoder = _Encoder(layout, schema, coding)
@@ -187,3 +182,6 @@ def read_frame(frame: Any, request: Request, options: Options, client: Any = Non
     indexes = DistributedBlocks[Any](cluster, [cluster.submit(lambda part: part.index, part) for part in parts])
     backend = DaskBackend(cluster, schema, indexes, frame.divisions if frame.known_divisions else None)
     return coding.reading(backend, DistributedBlocks(cluster, blocks), known)
+
+
+__getattr__ = forward(__name__)

@@ -7,13 +7,13 @@ from typing import Any
 
 import distributed
 
-from ..analysis.options import check_options
-from ..inputs.survival import MAX_STATUSES, SurvivalRequest
-from ..inputs.validation import check_count
-from ..models.classifiers.boosted import BoostedClassifier
-from ..models.classifiers.xgb import TailoredXGBClassifier
-from ..survival.result import SurvivalResult, survival_result
-from ..survival.run import analyse_survival
+from .._core.inputs.validation import check_count
+from ..studies.pipeline.options import check_options
+from ..studies.survival.request import MAX_STATUSES, SurvivalRequest
+from ..studies.survival.result import SurvivalResult, survival_result
+from ..studies.survival.run import analyse_survival
+from ..weighting.classifiers.boosted import BoostedClassifier
+from ..weighting.classifiers.xgb import TailoredXGBClassifier
 from .backend import check_booster
 from .cluster import Cluster
 from .frames import _layout, read_frame

@@ -13,17 +13,15 @@ import dask.array
 import numpy as np
 import xgboost
 
-from .._moved import forward
-from ..inputs.covariates import Schema
-from ..models.classifiers.lgbm import LIGHTGBM_BASICS
-from ..models.classifiers.xgb import feature_types, xgboost_margins
-from ..models.outcome.model import TreeRows
+from .._compat.paths import forward
+from .._core.inputs.covariates import Schema
+from ..studies.pipeline.outcome.model import TreeRows
+from ..weighting.classifiers.lgbm import LIGHTGBM_BASICS
+from ..weighting.classifiers.xgb import feature_types, xgboost_margins
 from .cluster import Cluster
 from .collective import Part, fit_together
 from .lightgbm_member import fit_lightgbm
 from .xgboost_member import fit_xgboost
-
-__getattr__ = forward(__name__)
 
 
 def as_arrays(blocks: Any, schema: Schema, for_xgboost: bool = True) -> list[Any]:
@@ -103,3 +101,6 @@ def tree_margins(booster: Any, schema: Schema, values: np.ndarray) -> np.ndarray
     if hasattr(booster, "num_boosted_rounds"):
         return xgboost_margins(booster, values, schema, 1, base_margin=np.zeros(len(values)))
     return booster.predict(values, raw_score=True, num_threads=1)
+
+
+__getattr__ = forward(__name__)

@@ -6,8 +6,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import gbm_tailored as gt
-from benchmarks import baselines
-from benchmarks.numpy_objectives import ferrari_inverse_link
+from benchmarks.paper import baselines
+from benchmarks.speed.numpy_objectives import ferrari_inverse_link
 
 
 def imbalance(d, beta):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ks_2samp
 
-from benchmarks.designs import all_designs, jobs
+from benchmarks.helpers.designs import all_designs, jobs
 
 
 @pytest.mark.parametrize("name", all_designs(None))

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import pilots
-from benchmarks.populations import Population
+from benchmarks.scores import pilots
+from benchmarks.scores.populations import Population
 
 
 def test_the_exact_errors_are_those_of_repeated_samples():
@@ -23,7 +23,7 @@ def test_the_exact_errors_are_those_of_repeated_samples():
 
 
 def test_every_method_runs_and_is_reported(monkeypatch, capsys):
-    monkeypatch.setattr("benchmarks.populations._POPULATION_ROWS", 2000)
+    monkeypatch.setattr("benchmarks.scores.populations._POPULATION_ROWS", 2000)
     jobs = [
         job for job in pilots.make_jobs(["interactions"], [2000], 1) if (job["rate"], job["overlap"]) == (0.3, "good")
     ]

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import real_tables
-from benchmarks.placebos import REPORTING, TABLES, TUNING, placebo
+from benchmarks.effects import real_tables
+from benchmarks.helpers.placebos import REPORTING, TABLES, TUNING, placebo
 
 
 def test_half_of_the_tables_are_set_aside():

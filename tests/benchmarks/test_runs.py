@@ -4,11 +4,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gbm_tailored as gt
-from benchmarks import coverage, follow_ups, paper_figures, paper_linear, studies
-from benchmarks.arms import Contest
-from benchmarks.designs import all_designs
-from benchmarks.runner import run_jobs
-from benchmarks.scoring import ratio_table
+from benchmarks.effects import coverage, follow_ups, studies
+from benchmarks.helpers.designs import all_designs
+from benchmarks.helpers.runner import run_jobs
+from benchmarks.helpers.scoring import ratio_table
+from benchmarks.paper import paper_figures, paper_linear
+from benchmarks.scores.arms import Contest
 
 from ..helpers import run_python
 
@@ -95,8 +96,11 @@ def test_only_the_sigmoid_makes_gradients_explode():
     ("command", "expected"),
     [
         (["benchmarks/throughput.py", "--rows", "2000"], "| lightgbm | ours, mse |"),
-        (["benchmarks/accuracy.py", "--workers", "1", "--designs", "small_linear"], "| DoubleML, careful | 1.00"),
-        (["-m", "benchmarks.coverage", "--workers", "1"], "| geometric mean |"),
+        (
+            ["benchmarks/accuracy.py", "--workers", "1", "--designs", "small_linear"],
+            "| DoubleML, careful | 1.00",
+        ),
+        (["-m", "benchmarks.effects.coverage", "--workers", "1"], "| geometric mean |"),
     ],
 )
 def test_quick_mode(command, expected, tmp_path):

@@ -48,10 +48,9 @@ def test_a_released_result_says_what_it_cannot_do():
 
 
 def test_retired_helpers_still_work(data):
-    from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
-
     from gbm_tailored.cross_fitting import cross_fit_scores
     from gbm_tailored.inputs.covariates import learn
+    from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
     from gbm_tailored.study.blocks import Blocks
     from gbm_tailored.study.records import Study
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import gbm_tailored as gt
-from gbm_tailored.study.counts import MOST_PIECES
+from gbm_tailored._core.rows.counts import MOST_PIECES
 
 from .clusters import QUICK, effect, from_parts, per_row
 

@@ -84,7 +84,7 @@ def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
 def test_docs_code_runs(client, tmp_path):
     d, names = confounded(2000), {"client": client}
     local = pd.DataFrame(d.X, columns=["x0", "x1", "x2"]).assign(treated=d.t, outcome=d.y)
-    code = code_of("docs/dask.md")
+    code = code_of("docs/studies/dask.md")
     for folder in ("study", "scores"):  # The workers have a working directory of their own.
         code = code.replace(f'"{folder}"', repr(str(tmp_path / folder)))
     with client.as_current():

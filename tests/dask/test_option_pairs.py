@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gbm_tailored as gt
 
-from ..effect.test_option_pairs import OPTIONS, intervals, options_of, table
+from ..studies.effect.test_option_pairs import OPTIONS, intervals, options_of, table
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")]
 PAIRS = [

@@ -9,7 +9,7 @@ import xgboost.dask
 from numpy.testing import assert_allclose
 
 import gbm_tailored as gt
-from gbm_tailored.inputs import treatment_rows
+from gbm_tailored._core.inputs import treatment_rows
 
 from ..helpers import confounded
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import gbm_tailored as gt
 
 from ..helpers import confounded
-from ..survival.studies import fit, informative
+from ..studies.survival.studies import fit, informative
 from .clusters import from_parts
 
 pytestmark = pytest.mark.xdist_group("dask")

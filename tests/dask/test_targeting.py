@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gbm_tailored as gt
-from gbm_tailored.models.terms import sampling
+from gbm_tailored.plugin.pilot.terms import sampling
 
-from ..heterogeneity.conftest import COVARIATES, customers, distance
+from ..studies.heterogeneity.conftest import COVARIATES, customers, distance
 from .clusters import QUICK, from_parts
 
 pytestmark = pytest.mark.xdist_group("dask")

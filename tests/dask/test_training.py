@@ -12,10 +12,10 @@ import xgboost
 from numpy.testing import assert_allclose
 
 import gbm_tailored as gt
+from gbm_tailored._core.inputs.covariates import Schema
 from gbm_tailored.dask import collective
 from gbm_tailored.dask.training import StopWhen, train_lightgbm, train_xgboost, tree_margins
-from gbm_tailored.inputs.covariates import Schema
-from gbm_tailored.models.classifiers.lgbm import LIGHTGBM_BASICS
+from gbm_tailored.weighting.classifiers.lgbm import LIGHTGBM_BASICS
 
 from ..helpers import confounded
 from .clusters import is_training, lightgbm_children, remove_worker, threads_in, wait_until

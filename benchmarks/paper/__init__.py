@@ -1,0 +1,1 @@
+"""The experiments of Plaud et al. (2026), repeated."""

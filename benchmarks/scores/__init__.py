@@ -1,0 +1,1 @@
+"""The errors that propensity scores cause in IPW and Hajek estimates."""

@@ -1,0 +1,1 @@
+"""What every floor stands on: reading columns, blocks of rows, tables, warnings and files."""

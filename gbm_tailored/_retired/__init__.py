@@ -1,1 +1,0 @@
-"""Released helpers that the package no longer calls. They are kept for programs that import them."""

@@ -1,5 +1,0 @@
-"""Folds, and fitting over them: each row is predicted by models that did not train on it."""
-
-from .._moved import forward
-
-__getattr__ = forward(__name__)

@@ -1,0 +1,1 @@
+"""All that detects a user's mistake in training or in prediction."""

@@ -1,0 +1,46 @@
+"""Scoring rules: one object for each, and the only home of its mathematics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..._core.inputs.validation import listing
+from .base import Rule
+from .closed_form import BiasRule, LogRule, MSERule
+from .derive import make_rule
+from .tabulated import TabulatedRule
+
+__all__ = ["Rule", "get_rule", "make_rule"]
+
+# The ATT weights controls alone, by p/(1-p), so its curvature is the half of "mse" that grows towards 1.
+# That half is bounded towards 0, and log-loss is added to make the link cover the real line.
+_NAMED: dict[str, Callable[[], Rule]] = {
+    "mse": MSERule,
+    "bias": BiasRule,
+    "log": LogRule,
+    "att": lambda: make_rule(weight=lambda p: 2 / (1 - p) ** 2 + 2 / (1 - p) ** 3, log_term=1.0, name="att"),
+    "atc": lambda: make_rule(weight=lambda p: 2 / p**2 + 2 / p**3, log_term=1.0, name="atc"),
+}
+
+
+@cache
+def _named_rule(name: str) -> Rule:
+    return _NAMED[name]()
+
+
+def get_rule(rule: str | Rule = "mse") -> Rule:
+    """Return the rule called "mse", "bias", "log", "att" or "atc". A `Rule` is passed through."""
+    if isinstance(rule, Rule):
+        return rule
+    if not isinstance(rule, str) or rule not in _NAMED:
+        raise ValueError(f"rule must be one of {listing(list(_NAMED))} or come from make_rule, got {rule!r}")
+    return _named_rule(rule)
+
+
+def rule_from_json(data: Any) -> Rule:
+    """Rebuild a rule from `Rule._to_json`."""
+    return get_rule(data) if isinstance(data, str) else TabulatedRule(data["name"], np.array(data["weights"]))

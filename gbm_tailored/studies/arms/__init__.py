@@ -1,0 +1,1 @@
+"""Three or more arms, compared over one population."""

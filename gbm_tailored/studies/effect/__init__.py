@@ -1,0 +1,1 @@
+"""The average effect of a binary treatment: the entry point and its result."""

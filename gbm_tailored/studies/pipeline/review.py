@@ -1,0 +1,109 @@
+"""Run every check on a finished analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._core.rows.records import FittedStudy, Scored
+from ...weighting.diagnostics import checks
+from ...weighting.diagnostics.balance import Moments
+from ...weighting.diagnostics.clusters import cluster_confounds, rows_per_unit
+from ...weighting.diagnostics.fit_quality import OutcomeFit
+from ...weighting.diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share, unobserved_share
+from ...weighting.diagnostics.tables import Diagnostics
+from ...weighting.estimators.intervals import Estimate
+from ...weighting.estimators.means import ArmMean, contrast
+from .fitting_record import Fitting
+from .remedies import remedies_for
+from .split import Split
+
+
+def remaining_bias(fitting: Fitting, split: Split, aipw: Estimate, slopes: dict[int, float]) -> list[Warning]:
+    """Compare `aipw`, which has these `slopes` in the arms' means, with its value before the outcome model's trees."""
+    smooth = fitting.fits[0].smooth_outcomes
+    if smooth is None or fitting.known is not None:  # With the right scores, no error of the outcome model is a bias.
+        return []
+
+    def increments(rows: FittedStudy, before: np.ndarray) -> FittedStudy:
+        """AIPW is linear in the outcome and the predictions, so that of their changes is its change."""
+        return replace(rows, y=np.zeros(len(rows.y)), mu0=rows.mu0 - before[0], mu1=rows.mu1 - before[1])
+
+    changes = split.final.combine(smooth, increments)
+    means = [ArmMean.of(changes, aipw.estimand, arm) for arm in slopes]
+    move = contrast(means, list(slopes.values()), "aipw", aipw.estimand)
+
+    def sums(rows: FittedStudy, before: np.ndarray) -> np.ndarray:
+        w = rows.with_outcome().w
+        squares = (rows.residuals() ** 2, (rows.y - np.where(rows.t, before[1], before[0])) ** 2)
+        return np.array([np.bincount(rows.t, w * values, 2) for values in (1, rows.y, *squares)])
+
+    weight, outcome, error, error_before = split.final.combine(smooth, sums).sum(lambda part: part)[:, list(slopes)]
+    confounding = np.dot(list(slopes.values()), outcome / weight) - aipw.estimate
+    found_by_trees = 1 - error.sum() / error_before.sum() if error_before.any() else 0.0
+    remedy = remedies_for(fitting.options, fitting.fitters[0].backend).bias
+    return checks.remaining_bias(move, aipw.std_error, found_by_trees, confounding, remedy)
+
+
+def confounding_cluster(fitting: Fitting, split: Split, estimand: str, aipw: Estimate) -> list[Warning]:
+    is_allowed_for = fitting.fitters[0].within_clusters or fitting.known is not None
+    return [] if is_allowed_for else cluster_confounds(split.final, estimand, aipw.std_error)
+
+
+def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
+    raw = fitting.fits[0].study.combine(fitting.study, lambda fitted, rows: replace(fitted, w=rows.w))
+    fit = OutcomeFit.of(raw)
+    if fit.variance == 0:
+        return []
+    least_effect = max(abs(aipw.estimate) - 2 * aipw.std_error, 0)
+    by_treatment = fit.treated_share * (1 - fit.treated_share) * least_effect**2 / fit.variance
+    models = fitting.fits[0].outcome_models
+    return checks.outcome_given_away(
+        fit.unexplained_in_bulk(raw), by_treatment, fit.binary, lambda: fitting.leading_covariates(models)
+    )
+
+
+def outcomes_never_seen(fitting: Fitting, split: Split, estimand: str, arms: Sequence[int] = (0, 1)) -> list[Warning]:
+    chances, found = fitting.fits[0].response_chances, list[Warning]()
+    if chances is None:
+        return found
+
+    def responses(rows: FittedStudy, chance: np.ndarray, arm: int) -> Scored:
+        assert rows.observed is not None
+        weights = replace(rows, response_weight=None).arm_weights(estimand)[arm]
+        return Scored(t=rows.observed.astype(np.int64), w=weights, p=chance)
+
+    for arm in arms:
+        share = unobserved_share(split.final.combine(chances, partial(responses, arm=arm)))
+        found += checks.outcomes_never_seen(share, arm)
+    return found
+
+
+def review(
+    fitting: Fitting, splits: Sequence[Split], aipw: Estimate, diagnostics: Diagnostics, moments: Moments
+) -> list[Warning]:
+    options, first = fitting.options, splits[0]
+    estimand, scarce = options.estimand, diagnostics.scarce_share
+    before_trimming = scarce_share(first.raw, estimand) if options.trim else scarce
+    if options.trim and before_trimming > POOR_OVERLAP_SHARE:
+        # What trimming leaves of such rows is mixed with their neighbours, and so looks less scarce than it is.
+        scarce = scarce_share(first.kept(), estimand, below=2 * SCARCE, added_rows=0.5)
+    culprits = partial(fitting.leading_covariates, fitting.fits[0].score_models)
+    remedies = remedies_for(options, fitting.fitters[0].backend)
+    unclipped = first.raw if options.clip and not first.recalibrated else first.final
+    return [
+        *outcome_given_away(fitting, aipw),
+        *checks.poor_overlap(scarce, before_trimming, estimand, culprits, remedies.overlap),
+        *outcomes_never_seen(fitting, first, estimand),
+        *checks.failed_recalibration(options.recalibrate and not all(split.recalibrated for split in splits)),
+        *checks.heavy_rows(diagnostics),
+        *checks.poor_balance(moments, rows_per_unit(first.final) if aipw.clusters else 1.0, remedies.balance),
+        *checks.miscalibrated(unclipped, estimand, remedies.calibration),
+        *checks.few_events(first.events),
+        *checks.rough_interval(aipw),
+        *confounding_cluster(fitting, first, estimand, aipw),
+        *remaining_bias(fitting, first, aipw, {0: -1.0, 1: 1.0}),
+    ]

@@ -1,0 +1,151 @@
+"""Read a time to an event, its status, and the horizon."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.inputs.request import Request
+from ..._core.inputs.roles import describe, is_name
+from ..._core.inputs.validation import as_vector, check_finite, distinct_values, listing, missing_mask, reject
+
+#: The codes in `Study.status`.
+CENSORED, EVENT, COMPETING = 0, 1, 2
+#: A status with over 20 values is some other column.
+MAX_STATUSES = 20
+#: The curves' covariance grows with the square of their times, so a call may ask for at most 500.
+_MOST_TIMES = 500
+#: A time this close to the horizon, relatively, is the horizon: 4.1 in float32 is not quite 4.1.
+_ROUNDING = 1e-7
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+
+
+def _holds(values: np.ndarray, kind: str, types: Any) -> bool:
+    return values.dtype.kind == kind or (
+        values.dtype.kind == "O" and any(isinstance(first, types) for first in values[:1])
+    )
+
+
+def _read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
+    """Return a new vector of times, with durations in days, and whether they were durations."""
+    array = as_vector(values, name)
+    reject(missing_mask(array), name, "missing values", "a row without an event needs the time when it was last seen")
+    if _holds(array, "M", (datetime.date, np.datetime64)):
+        raise ValueError(f"{name} holds dates; subtract the date on which each row's follow-up began")
+    are_durations = _holds(array, "m", _DURATIONS)
+    if are_durations:
+        array = array.astype("timedelta64[us]") / np.timedelta64(1, "D")
+    times = check_finite(array, name).copy()
+    reject(times < 0, name, "negative values", "times count from the start of each row's follow-up")
+    return times, are_durations
+
+
+def _as_list(labels: Any) -> list[Any]:
+    return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, (str, bytes)) else [labels]
+
+
+@dataclass(frozen=True)
+class SurvivalRequest(Request):
+    """Its `outcomes` are the time, as "outcome", and the "status". `event` and `censored` are labels of the status."""
+
+    censored: Any = None
+    horizon: Any = None
+    times: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fixed_times()
+        status = self.outcomes["status"]
+        listed = [self.covariates] if self.covariates is None or is_name(self.covariates) else list(self.covariates)
+        if is_name(status) and status in listed:
+            raise ValueError(f"column {status!r} is the status, so it must not be among the covariates")
+        if not self.event_labels:
+            raise ValueError("event is empty; give the value of the status that marks the event")
+        if self.censored is not None and (both := set(self.event_labels) & set(_as_list(self.censored))):
+            raise ValueError(f"event and censored both name the status {listing(list(both))}; give each its own")
+
+    @property
+    def in_days(self) -> bool:
+        """Whether the times are durations, which are read as days."""
+        return isinstance(self.horizon, _DURATIONS)
+
+    @property
+    def event_labels(self) -> list[Any]:
+        return [EVENT] if self.event is None else _as_list(self.event)
+
+    @property
+    def censored_is_implied(self) -> bool:
+        """Whether the censored label is the one that is not the event, which only the whole column can show."""
+        is_usual = all(isinstance(label, numbers.Real) and label != CENSORED for label in self.event_labels)
+        return self.censored is None and not is_usual
+
+    def name(self, role: str) -> str:
+        return describe("time", self.outcomes[role]) if role == "outcome" else super().name(role)
+
+    def fixed_times(self) -> np.ndarray:
+        """Return the times that the curves must hold, in rising order. The last is the horizon."""
+        if isinstance(self.horizon, bool) or not isinstance(self.horizon, (numbers.Real, *_DURATIONS)):
+            raise ValueError(f"horizon must be a number, or a duration such as a timedelta, got {self.horizon!r}")
+        (horizon,), _ = _read_times([self.horizon], "horizon")
+        if horizon == 0:
+            raise ValueError("horizon must be above 0")
+        if self.times is None:
+            return np.array([horizon])
+        times = self._in_units_of_horizon(self.times if np.ndim(self.times) else [self.times], "times")
+        reject(times > horizon, "times", "values beyond the horizon")
+        if (count := len(np.unique(times))) > _MOST_TIMES:
+            raise ValueError(f"times has {count:,} values, but may have {_MOST_TIMES}; it lists points for the curves")
+        return np.union1d(times, horizon)
+
+    def _in_units_of_horizon(self, values: Any, name: str) -> np.ndarray:
+        times, are_durations = _read_times(values, name)
+        if are_durations and not self.in_days:
+            raise ValueError(
+                f"{name} holds durations, but horizon={self.horizon!r} has no unit; give both as durations, such as "
+                "horizon=datetime.timedelta(days=365), or both as numbers"
+            )
+        if self.in_days and not are_durations:
+            raise ValueError(f"horizon is a duration, but {name} holds numbers; give both as numbers, or as durations")
+        return times
+
+    def censored_labels(self, labels: list[Any]) -> list[Any]:
+        """Return those that mean censored, given the status's `labels`."""
+        name = self.name("status")
+        if self.censored is not None:
+            return _as_list(self.censored)
+        if self.event is None and not all(isinstance(label, numbers.Real) for label in labels):
+            raise ValueError(
+                f"{name} holds labels ({listing(labels)}); pass event= to say which is the event, and censored= "
+                "if there are more than two"
+            )
+        if not self.censored_is_implied:
+            return [CENSORED]
+        others = [label for label in labels if label not in self.event_labels]
+        if len(others) == len(labels):
+            raise ValueError(f"{name} has no event: event={self.event!r} is not one of its values, {listing(labels)}")
+        if len(others) > 1:
+            raise ValueError(
+                f"{name} has several labels besides the event ({listing(others)}); pass censored= to say which mean "
+                "that follow-up ended, and the rest count as competing events"
+            )
+        return others
+
+    def outcome(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        name = self.name("status")
+        distinct, position = distinct_values(values["status"], name)
+        labels = distinct.tolist()
+        if len(labels) > MAX_STATUSES or any(isinstance(label, float) and label % 1 for label in labels):
+            raise ValueError(
+                f"{name} must say how each row's follow-up ended (0 if censored, 1 for the event), but has the values "
+                f"{listing(labels)}; the order of the arguments is treatment, time, status"
+            )
+        meaning = dict.fromkeys(self.censored_labels(labels), CENSORED) | dict.fromkeys(self.event_labels, EVENT)
+        codes = np.array([meaning.get(label, COMPETING) for label in labels], dtype=np.int8)
+        times, horizon = self._in_units_of_horizon(values["outcome"], self.name("outcome")), self.fixed_times()[-1]
+        times[np.abs(times - horizon) <= _ROUNDING * horizon] = horizon
+        return {"y": times, "status": codes[position]}

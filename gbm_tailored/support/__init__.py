@@ -1,1 +1,0 @@
-"""Helpers that know nothing of the method: optional imports, safe writes, and a printable table."""

@@ -1,0 +1,1 @@
+"""Thin wrappers around the plugin: classifiers, cross-fitted scores, and IPW, Hajek and AIPW estimates."""

@@ -1,0 +1,1 @@
+"""From scores and predictions to estimates. Nothing here knows a model."""

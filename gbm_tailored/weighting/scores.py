@@ -1,0 +1,141 @@
+"""Propensity scores that never see an outcome."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.inputs.covariates import learn
+from .._core.inputs.request import Request
+from .._core.inputs.validation import check_aligned, check_scores
+from .._core.progress import progress_bar
+from .._core.rows.arrays import checked_sample
+from .._core.rows.blocks import Blocks
+from .._core.rows.counts import for_table
+from .._core.rows.records import Design, ScoredDesign
+from .._core.warnings import warn
+from ..plugin.pilot.model import treatment_terms
+from ..studies.pipeline.options import Options
+from .classifiers.base import draw_seed
+from .classifiers.lgbm import TailoredLGBMClassifier
+from .cross_fitting.dealing import cross_fitters
+from .cross_fitting.other_models import check_model
+from .cross_fitting.reading import read_table
+from .cross_fitting.screening import screen
+from .diagnostics import checks
+from .diagnostics.balance import Moments
+from .estimators.balancing import balance_covariates
+
+_WELL_BALANCED = 0.02
+
+
+def cross_fit_propensity(
+    X: Any,
+    t: ArrayLike,
+    model: Any = None,
+    folds: Any = 5,
+    random_state: Any = 0,
+    *,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    treated: Any = None,
+    progress: bool = True,
+    weight_kind: str | None = None,
+) -> np.ndarray:
+    """Return each row's probability of treatment, from a model that did not train on that row.
+
+    Parameters
+    ----------
+    X : data frame, array or sparse matrix of shape (n, d)
+    t : array of shape (n,)
+        0/1 or True/False; for any other two values, name the treated one in `treated`.
+    model : classifier, optional
+        It is copied for each fold. The default is ``TailoredLGBMClassifier()``. Here both boosted
+        classifiers use their `regression_start`, unless it is False.
+    folds : int, splitter, or list of (train, test) row positions
+        A number gives shuffled folds, stratified by treatment.
+    random_state : int
+        Seeds the folds, and the model unless it has a seed of its own.
+    sample_weight, groups : arrays of shape (n,), optional
+        Weights, and cluster labels. A cluster stays within one fold, unless `X` names the cluster too.
+    weight_kind : {"sampling", "count"}, optional
+        As in `estimate_effect`. A row with a count gets the mean score of the rows that it stands for.
+    progress : bool
+        Show a progress bar on a terminal.
+
+    Examples
+    --------
+    >>> import numpy as np, gbm_tailored as gt
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)); t = rng.binomial(1, 1 / (1 + np.exp(-X[:, 0])))
+    >>> bool(np.corrcoef(gt.cross_fit_propensity(X, t), X[:, 0])[0, 1] > 0.8)
+    True
+    """
+    model = TailoredLGBMClassifier() if model is None else model
+    check_model(model, "model", "predict_proba")
+    options = Options(folds=folds, seed=draw_seed(random_state))
+    request = Request(t, treated=treated, sample_weight=sample_weight, weight_kind=weight_kind, groups=groups)
+    reading = read_table(X, request, options)
+    warn(screen(reading))
+    (fitter,) = cross_fitters(reading, options)
+    with progress_bar(fitter.count, progress) as bar:
+        scores = replace(fitter, tick=bar.update).scores(reading.study, model).predictions.only()
+    return for_table(reading.study.only(), check_scores(scores, "the prediction of model"))
+
+
+def balance_scores(
+    X: Any,
+    t: ArrayLike,
+    p: ArrayLike,
+    *,
+    estimand: str = "ate",
+    sample_weight: ArrayLike | None = None,
+    treated: Any = None,
+) -> np.ndarray:
+    """Return the scores `p`, adjusted so that their weights balance the means of all covariates.
+
+    No outcome is used, so one set of weights serves any number of outcomes. The logits get a tilt, the same for
+    both arms. It also balances the bends, jumps and products that the treatment is found to follow.
+    The new scores depend on each row's own treatment, and so are no longer out of fold.
+
+    Parameters
+    ----------
+    X : data frame, array or sparse matrix of shape (n, d)
+    t, p : arrays of shape (n,)
+        The treatment, and scores such as those of `cross_fit_propensity`.
+    estimand, sample_weight, treated
+        As in `ipw`. Use the scores with the same estimand and weights.
+
+    Warns
+    -----
+    BalanceWarning
+        If no such weights balance the covariates. It names them.
+
+    Examples
+    --------
+    >>> import numpy as np, gbm_tailored as gt
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)); t = rng.binomial(1, 1 / (1 + np.exp(-X[:, 0])))
+    >>> p = gt.balance_scores(X, t, gt.cross_fit_propensity(X, t))
+    >>> bool(np.abs(gt.diagnose(X, t, p).balance["smd_after"]).max() < 0.01)
+    True
+    """
+    data = learn(X)
+    check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
+    rows = checked_sample(t, p, estimand, sample_weight, None, treated).only()
+    design = Design(X=data, t=rows.t, w=rows.w)
+
+    def attempt(terms: np.ndarray) -> tuple[np.ndarray, Moments]:
+        scores = balance_covariates(rows, data, terms, estimand)
+        return scores, Moments.of(
+            Blocks(ScoredDesign(**design.parts(), p=scores)), estimand, data.schema.expanded_labels()
+        )
+
+    scores, moments = attempt(treatment_terms(design))
+    if moments.largest_smd > _WELL_BALANCED:  # A term in which the arms do not overlap must not hold the rest back.
+        scores, moments = min((scores, moments), attempt(np.empty((len(scores), 0))), key=lambda a: a[1].largest_smd)
+    warn(checks.cannot_balance(moments))
+    return scores
