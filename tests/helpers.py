@@ -1,16 +1,22 @@
+import io
 import re
 import subprocess
 import sys
+from contextlib import redirect_stdout
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from matplotlib import pyplot
 from scipy.special import expit
 
 ROOT = Path(__file__).resolve().parents[1]
+_SCRATCH = TemporaryDirectory()
 SKLEARN_VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 reads_released_pickles = pytest.mark.skipif(
     np.__version__.startswith("1."), reason="NumPy 2 wrote the released pickles, and NumPy 1 cannot open its arrays"
@@ -57,3 +63,20 @@ def bias_in_standard_errors(result, p, mu0, mu1):
     fitted = result.propensity
     bias = np.mean((p - fitted) * ((mu1 - result.mu1) / fitted + (mu0 - result.mu0) / (1 - fitted)))
     return bias / result.aipw.std_error
+
+
+@cache
+def run_page(page):
+    """Run a page's code on its own, once in a process. Return its names, with what it printed and where it wrote."""
+    code = code_of(page)
+    if "import torch" in code:
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    folder = Path(mkdtemp(dir=_SCRATCH.name))
+    names = {"__name__": "page"}
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
+        patch.chdir(folder)
+        try:
+            exec(compile(code, page, "exec"), names)
+        finally:
+            pyplot.close("all")
+    return SimpleNamespace(names=names, printed=printed.getvalue(), folder=folder)

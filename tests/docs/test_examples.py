@@ -1,11 +1,10 @@
 import doctest
 import importlib
 import re
-import shutil
 
 import pytest
 
-from ..helpers import ROOT, code_of, run_python
+from ..helpers import ROOT, run_python
 
 
 def numbers_after(label, text):
@@ -31,44 +30,6 @@ def test_rhc_example_balances_and_agrees_with_the_published_figure(data_dir):
     output = run_python(ROOT / "examples" / "rhc.py", data_dir / "studies" / "rhc.csv.gz")
     assert numbers_after("after weighting", output)[0] < 0.05
     assert numbers_after("by day 30", output) == [pytest.approx(0.060, abs=0.018)]
-
-
-def test_the_walkthrough_writes_its_report(data_dir, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(data_dir / "studies" / "cattaneo.csv.gz", tmp_path)
-    names = {}
-    exec(code_of("docs/studies/walkthrough.md"), names)
-    assert (
-        names["result"].aipw.estimate == pytest.approx(-231, abs=26)
-        and "bweight" in (tmp_path / "smoking.html").read_text()
-    )
-
-
-def test_readme_finds_its_effect():
-    assert numbers_after("by AIPW", run_python("-c", code_of("README.md"))) == [pytest.approx(2, abs=0.15)]
-
-
-@pytest.mark.filterwarnings("ignore::gbm_tailored.RawMarginWarning")
-@pytest.mark.parametrize(
-    "page",
-    [
-        "weighting/scores",
-        "studies/results",
-        "studies/usage",
-        "plugin/boosters",
-        "weighting/diagnostics",
-        "reference/saved-models",
-        "weighting/ecosystem",
-        "weighting/models",
-    ],
-)
-def test_docs_code_runs_after_the_readme(page, tmp_path, monkeypatch):
-    code = code_of(f"docs/{page}.md")
-    assert code
-    if "import torch" in code:
-        pytest.importorskip("torch", reason="PyTorch is not installed")
-    monkeypatch.chdir(tmp_path)
-    exec(code_of("README.md") + code, {})
 
 
 def modules_with_examples():
