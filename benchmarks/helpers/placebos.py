@@ -144,7 +144,7 @@ def one_hot(frame: pd.DataFrame) -> np.ndarray:
 
 
 @cache
-def _scored_rows(name: str, data_dir: Path) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+def scored_rows(name: str, data_dir: Path) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Return the rows that the forest did not see: their covariates, outcomes and normal scores."""
     X, y = TABLES[name].read(data_dir)
     order = np.random.default_rng(0).permutation(len(y))[: round(TABLES[name].rows / (1 - _FOREST_SHARE))]
@@ -157,7 +157,7 @@ def _scored_rows(name: str, data_dir: Path) -> tuple[pd.DataFrame, np.ndarray, n
 
 def placebo(name: str, setting: str, seed: int, data_dir: Path) -> Placebo:
     """Successive seeds spread the treatment's intercept evenly over its range."""
-    frame, y0, normal_scores = _scored_rows(name, data_dir)
+    frame, y0, normal_scores = scored_rows(name, data_dir)
     rng = np.random.default_rng([zlib.crc32(f"{name} {setting}".encode()), seed])
     place = (0.5 + seed * (np.sqrt(5) - 1) / 2) % 1
     intercept = _LOWEST_INTERCEPT + place * (_HIGHEST_INTERCEPT - _LOWEST_INTERCEPT)
