@@ -29,8 +29,7 @@ from ...weighting.estimators.means import ArmMean, contrast, covariance
 from ...weighting.estimators.subgroups import equality_p_value
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.options import Options
-from ..pipeline.remedies import remedies_for
-from ..pipeline.review import confounding_cluster, outcome_given_away, outcomes_never_seen, remaining_bias
+from ..pipeline.review import confounding_cluster, outcome_given_away, outcomes_never_seen, remaining_bias, remedies_for
 from ..pipeline.run import check_outcomes_remain
 from ..pipeline.split import Split, analyse_split, cross_fit_study
 

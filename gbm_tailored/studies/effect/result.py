@@ -16,8 +16,8 @@ from ..._core.inputs.validation import check_aligned
 from ..._core.table import Table
 from ...weighting.diagnostics import Diagnostics
 from ...weighting.estimators import formulas
+from ...weighting.estimators.formulas import tmle_effect
 from ...weighting.estimators.intervals import Estimate, estimate_table
-from ...weighting.estimators.tmle import targeted_effect
 from ..heterogeneity.cluster_levels import ClusterLevels
 from ..heterogeneity.effects import ConditionalEffects
 from ..heterogeneity.gain import policy_gain
@@ -144,7 +144,7 @@ class EffectResult:
     @cached_property
     def tmle(self) -> Estimate:
         """The targeted estimate. It is doubly robust as AIPW is, and both arms' means stay in the outcome's range."""
-        return self._later.pooled(targeted_effect, "tmle")
+        return self._later.pooled(tmle_effect, "tmle")
 
     def ratio(self, kind: str = "risk") -> Estimate:
         """Return the "risk" ratio of `mean_treated` to `mean_control`, or their "odds" ratio."""

@@ -9,8 +9,12 @@ from functools import partial
 import numpy as np
 
 from ..._core.rows.records import FittedStudy, Scored
+from ...weighting.classifiers.boosted import BoostedClassifier
+from ...weighting.cross_fitting.backend import Backend
+from ...weighting.cross_fitting.memory import MemoryBackend
 from ...weighting.diagnostics import checks
 from ...weighting.diagnostics.balance import Moments
+from ...weighting.diagnostics.checks import Remedies
 from ...weighting.diagnostics.clusters import cluster_confounds, rows_per_unit
 from ...weighting.diagnostics.fit_quality import OutcomeFit
 from ...weighting.diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share, unobserved_share
@@ -18,7 +22,7 @@ from ...weighting.diagnostics.tables import Diagnostics
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean, contrast
 from .fitting_record import Fitting
-from .remedies import remedies_for
+from .options import Options
 from .split import Split
 
 
@@ -107,3 +111,29 @@ def review(
         *confounding_cluster(fitting, first, estimand, aipw),
         *remaining_bias(fitting, first, aipw, {0: -1.0, 1: 1.0}),
     ]
+
+
+def _one_of(choices: dict[str, bool]) -> str:
+    *first, last = (words for words, is_open in choices.items() if is_open)
+    return f"{', '.join(first)}, or {last}" if first else last
+
+
+def remedies_for(options: Options, backend: Backend, two_arms: bool = True) -> Remedies:
+    """Offer only what the entry point takes, and what the call has not already done."""
+    in_memory, is_ours = isinstance(backend, MemoryBackend), isinstance(options.propensity_model, BoostedClassifier)
+    trim = "a larger trim" if options.trim else "a trim in place of clip" if options.clip else "a trim"
+    population = {
+        'estimand="ato"': two_arms and options.estimand != "ato",
+        trim: two_arms and options.estimand != "ato",
+        "merging arms": not two_arms,
+        "a narrower population": True,
+    }
+    scores = {"the default scores": not is_ours, "recalibrate=True": two_arms and not options.recalibrate}
+    balancing = {"scores from balance_scores": in_memory and two_arms}
+    check = "Check that they are out-of-fold probabilities of treatment, from a model without class weights. "
+    return Remedies(
+        overlap=f"Consider {_one_of(population)}.",
+        balance=f"Try {_one_of(scores | balancing | population)}.",
+        calibration=f"{'' if is_ours else check}Try {_one_of(scores | population)}.",
+        bias=f"{Remedies.bias[:-1]}, or compare with another outcome_model." if in_memory else Remedies.bias,
+    )

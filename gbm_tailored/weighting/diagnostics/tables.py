@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.inputs.covariates import learn
-from ..._core.inputs.validation import check_aligned
+from ..._core.inputs.validation import ARM_NAMES, check_aligned
 from ..._core.rows.arrays import checked_sample
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import ScoredDesign
+from ..._core.rows.records import Scored, ScoredDesign
 from ..._core.table import Table
 from .balance import Moments, balance_table
 from .overlap import ScoreHistogram, scarce_share
-from .weights import WeightSummary
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,3 +79,71 @@ def diagnose(
     scored = checked_sample(t, p, estimand, sample_weight, None, treated, weight_kind).only()
     sample = Blocks(ScoredDesign(**scored.parts(), X=data))
     return diagnose_sample(sample, estimand, data.schema.expanded_labels(), scarce_share(sample, estimand))
+
+
+_LISTED_ROWS = 10
+
+
+class _HeavyRow(NamedTuple):
+    row: int
+    arm: int
+    score: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class WeightSummary:
+    """Each array holds the controls' figure, and then that of the treated."""
+
+    rows: np.ndarray
+    total: np.ndarray
+    squares: np.ndarray
+    largest: np.ndarray
+    heaviest: list[_HeavyRow]
+
+    @classmethod
+    def of(cls, rows: Scored, estimand: str) -> WeightSummary:
+        by_arm = np.array(rows.arm_weights(estimand))
+        count = rows.multiplicity()
+        single = by_arm / np.maximum(count, 1)
+        weights = single.sum(axis=0)
+        position = np.arange(len(weights)) if rows.source is None else rows.source
+        order = np.argsort(-weights, kind="stable")
+        if rows.source is not None:  # A row of counts is listed once, by its heaviest piece.
+            order = order[np.sort(np.unique(position[order], return_index=True)[1])]
+        heaviest = [
+            _HeavyRow(rows.offset + int(position[i]), int(rows.t[i]), float(rows.p[i]), float(weights[i]))
+            for i in order[:_LISTED_ROWS]
+        ]
+        return cls(
+            rows=np.rint((by_arm > 0) @ count).astype(int),
+            total=by_arm.sum(axis=1),
+            squares=(by_arm * single).sum(axis=1),
+            largest=single.max(axis=1, initial=0),
+            heaviest=heaviest,
+        )
+
+    def __add__(self, other: WeightSummary) -> WeightSummary:
+        heaviest = sorted(self.heaviest + other.heaviest, key=lambda entry: (-entry.weight, entry.row))
+        return WeightSummary(
+            self.rows + other.rows,
+            self.total + other.total,
+            self.squares + other.squares,
+            np.maximum(self.largest, other.largest),
+            heaviest[:_LISTED_ROWS],
+        )
+
+    def sizes_table(self) -> Table:
+        return Table(
+            {
+                "arm": ARM_NAMES,
+                "rows": self.rows,
+                "effective_size": self.total**2 / self.squares,
+                "weight_sum": self.total,
+                "largest_share": self.largest / self.total,
+            }
+        )
+
+    def largest_table(self) -> Table:
+        rows = [(h.row, ARM_NAMES[h.arm], h.score, h.weight, h.weight / self.total[h.arm]) for h in self.heaviest]
+        return Table.from_rows(["row", "arm", "score", "weight", "share_of_arm"], rows)
