@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.extras import require
 from ._core.inputs.validation import check_choice, check_weights
+from ._core.runtime import import_extra
 from .plugin.rules import Rule, get_rule
 
 if TYPE_CHECKING:
     import torch
 else:
-    torch = require("torch", "torch")
+    torch = import_extra("torch", "torch")
 
 __all__ = ["TailoredActivation", "TailoredLoss", "inverse_link", "tailored_loss"]
 

@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
 from benchmarks.helpers.draws import Draw
-from gbm_tailored._core.inputs.covariates import learn
+from gbm_tailored._core.inputs.encoding import read_covariates
 from gbm_tailored._core.rows.blocks import Blocks
 from gbm_tailored._core.rows.records import Study
 from gbm_tailored.weighting.cross_fitting.fitting import CrossFitter
@@ -129,7 +129,7 @@ class Contest:
 
     def __init__(self, draw: Draw, seed: int, folds: int = 5) -> None:
         self.draw, self.seed, self.folds = draw, seed, stratified_folds(draw, seed, folds)
-        self.rows = Study(X=learn(draw.X), t=draw.t, y=draw.y, w=np.ones(len(draw.t)))
+        self.rows = Study(X=read_covariates(draw.X), t=draw.t, y=draw.y, w=np.ones(len(draw.t)))
         self._made: dict[str, tuple[Any, float]] = {}
 
     def _once(self, key: str, make: Callable[[], Any]) -> tuple[Any, float]:

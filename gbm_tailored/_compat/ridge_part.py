@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, expit, logit
 
-from .._core.inputs.covariates import Covariates, dense, row_blocks
+from .._core.inputs.covariates import Covariates, row_blocks, to_dense
 from .._core.rows.blocks import Blocks
-from .._core.rows.column_sums import ColumnSums, column_sums, ratio
+from .._core.rows.column_sums import ColumnSums, column_sums, safe_divide
 from .._core.rows.records import Study
 from ..weighting.classifiers.lgbm import LIGHTGBM_BASICS
 
@@ -46,7 +46,7 @@ def _ridge(moments: np.ndarray, rows: float) -> np.ndarray:
     error = np.maximum(moments[-1, -1] - (projected**2 * inverse * (2 - values * inverse)).sum(axis=1), 0)
     # Counting each degree of freedom 1.4 times guards against GCV's habit of too little smoothing.
     spare = rows - 1.4 * (values * inverse).sum(axis=1) - 1
-    best = ratio(error, np.maximum(spare, 0) ** 2, np.inf)[::-1].argmin()
+    best = safe_divide(error, np.maximum(spare, 0) ** 2, np.inf)[::-1].argmin()
     return vectors @ (projected * inverse[::-1][best])
 
 
@@ -82,7 +82,7 @@ class OutcomeScale:
 
     def design(self, expanded: Any) -> np.ndarray:
         """Return a block of the ridge part's columns: centred, with a missing value at its column's mean."""
-        values = dense(expanded[:, : len(self.centre)]) - self.centre
+        values = to_dense(expanded[:, : len(self.centre)]) - self.centre
         values[np.isnan(values)] = 0
         return values
 
@@ -162,7 +162,7 @@ class LinearPart:
 
         pairs = np.array(np.triu_indices(width))
         total, variance = sample.sum(evidence)[:, pairs[0], pairs[1]]
-        chi_square = ratio(total**2, variance)
+        chi_square = safe_divide(total**2, variance)
         best = np.argsort(-chi_square, kind="stable")[:MAX_PRODUCTS]
         return Products(pairs[:, best[chi_square[best] > chdtri(1, 0.05 / len(total))]], self.units)
 
@@ -185,7 +185,7 @@ class LinearPart:
         means = sums[:, 0, 1:] / counts[:, None]
         moments = sums[:, 1:, 1:] - counts[:, None, None] * means[:, :, None] * means[:, None, :]
         spread, size = moments.sum(axis=0).diagonal()[:-1], sums.sum(axis=0).diagonal()[1:-1]
-        units = np.r_[np.sqrt(ratio(np.full(len(spread), counts.sum()), spread * (spread > 1e-10 * size))), 1]
+        units = np.r_[np.sqrt(safe_divide(np.full(len(spread), counts.sum()), spread * (spread > 1e-10 * size))), 1]
         moments *= np.outer(units, units)
         shared = _ridge(moments.sum(axis=0), counts.sum())
         to_residual = np.eye(len(units))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
-from collections.abc import Iterable
-
-from .callers import callers
+from collections.abc import Iterable, Iterator
+from types import FrameType
 
 
 class TailoredWarning(UserWarning):
@@ -60,3 +60,10 @@ def warn(found: Iterable[Warning]) -> None:
         level += 1
     for warning in found:
         warnings.warn(warning, stacklevel=level)
+
+
+def callers() -> Iterator[tuple[str, FrameType]]:
+    """Yield each frame on the stack with its module's name, from the caller's outwards."""
+    frame = inspect.currentframe()
+    while frame is not None and (frame := frame.f_back) is not None:
+        yield frame.f_globals.get("__name__", ""), frame

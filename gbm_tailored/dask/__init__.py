@@ -1,9 +1,9 @@
 """Effect estimation on a Dask cluster, through the boosters' own Dask back ends."""
 
-from .._core.extras import require
+from .._core.runtime import import_extra
 
-require("dask.dataframe", "dask")
-require("distributed", "dask")
+import_extra("dask.dataframe", "dask")
+import_extra("distributed", "dask")
 
 from .arms import compare_arms  # noqa: E402
 from .effect import WorkerLostError, estimate_effect  # noqa: E402

@@ -18,16 +18,8 @@ import pandas as pd
 from .._compat.paths import forward
 from .._core.inputs.columns import Column, as_frame, check_text, id_error
 from .._core.inputs.columns import read_frame as read_columns
-from .._core.inputs.covariates import (
-    Covariates,
-    Schema,
-    find_missing,
-    find_offsets,
-    plain_numbers,
-    similar_labels,
-    sorted_levels,
-    stack_columns,
-)
+from .._core.inputs.covariates import Covariates, Schema, plain_numbers, sorted_levels
+from .._core.inputs.encoding import find_missing, find_offsets, similar_labels, stack_columns
 from .._core.inputs.request import Request
 from .._core.inputs.roles import choose_covariates, is_name
 from .._core.inputs.validation import distinct_values, missing_mask

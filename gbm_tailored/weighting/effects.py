@@ -6,9 +6,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._core.rows.arrays import checked_sample
 from .._core.rows.blocks import Blocks
-from .._core.rows.records import ScoredOutcomes
+from .._core.rows.records import ScoredOutcomes, read_arrays
 from .._core.warnings import warn
 from .diagnostics import checks
 from .estimators.formulas import estimate
@@ -58,7 +57,7 @@ def ipw(
     2.5
     """
     return _estimate_and_warn(
-        checked_sample(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "ipw", estimand
+        read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "ipw", estimand
     )
 
 
@@ -78,7 +77,7 @@ def hajek(
     Each arm's weights are normalised, so adding a constant to the outcome changes nothing.
     """
     return _estimate_and_warn(
-        checked_sample(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "hajek", estimand
+        read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "hajek", estimand
     )
 
 
@@ -100,5 +99,5 @@ def aipw(
     `mu0` and `mu1` are out-of-fold predictions of the outcome without and with treatment. The other arguments
     are those of `ipw`.
     """
-    sample = checked_sample(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y, mu0=mu0, mu1=mu1)
+    sample = read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y, mu0=mu0, mu1=mu1)
     return _estimate_and_warn(sample, "aipw", estimand)

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.inputs.covariates import learn
+from .._core.inputs.encoding import read_covariates
 from .._core.inputs.request import Request
 from .._core.inputs.validation import check_aligned, check_scores
-from .._core.progress import progress_bar
-from .._core.rows.arrays import checked_sample
 from .._core.rows.blocks import Blocks
 from .._core.rows.counts import for_table
-from .._core.rows.records import Design, ScoredDesign
+from .._core.rows.records import Design, ScoredDesign, read_arrays
+from .._core.runtime import progress_bar
 from .._core.warnings import warn
 from ..plugin.pilot.model import treatment_terms
 from ..studies.pipeline.options import Options
@@ -123,9 +122,9 @@ def balance_scores(
     >>> bool(np.abs(gt.diagnose(X, t, p).balance["smd_after"]).max() < 0.01)
     True
     """
-    data = learn(X)
+    data = read_covariates(X)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
-    rows = checked_sample(t, p, estimand, sample_weight, None, treated).only()
+    rows = read_arrays(t, p, estimand, sample_weight, None, treated).only()
     design = Design(X=data, t=rows.t, w=rows.w)
 
     def attempt(terms: np.ndarray) -> tuple[np.ndarray, Moments]:

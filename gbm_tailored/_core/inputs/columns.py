@@ -14,7 +14,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from .validation import listing, missing_mask
+from .validation import format_values, missing_mask
 
 _NUMBER = re.compile(r"\s*[-+(]?[$€£]?\s*(\d[\d,.' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{2,4})([ T]\d.*)?\s*")
@@ -51,7 +51,7 @@ def as_frame(X: Any) -> Any:
 
 def check_names(names: Sequence[Any]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"X has duplicate column names: {listing(repeated)}; rename or drop them")
+        raise ValueError(f"X has duplicate column names: {format_values(repeated)}; rename or drop them")
 
 
 def _date_error(name: Any) -> ValueError:
@@ -129,13 +129,14 @@ def check_text(name: Any, levels: set[str], rows: int) -> None:
     filled = sorted(level for level in levels if level.strip().lower() not in _BLANKS)
     if filled and all(_DATE.fullmatch(level) for level in filled):
         raise ValueError(
-            f"column {name!r} of X holds dates stored as text ({listing(filled, 3)}); convert it to a number, {escape}"
+            f"column {name!r} of X holds dates stored as text ({format_values(filled, 3)}); "
+            f"convert it to a number, {escape}"
         )
     words = [level for level in filled if not _NUMBER.fullmatch(level)]
     if filled and len(words) <= 0.1 * len(filled):
-        odd = f", and also {listing(words, 3)}" if words else ""
+        odd = f", and also {format_values(words, 3)}" if words else ""
         raise ValueError(
-            f"column {name!r} of X holds numbers stored as text ({listing(filled, 3)}{odd}); "
+            f"column {name!r} of X holds numbers stored as text ({format_values(filled, 3)}{odd}); "
             f"convert it to numbers, {escape}"
         )
     if len(levels) > max(20, rows / 2):

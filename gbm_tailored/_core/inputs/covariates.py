@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..warnings import DataWarning, warn
-from .columns import Column, as_frame, check_text, id_error, read_array, read_frame
-from .labels import spelling_variants
-from .validation import listing, reject
+from .columns import as_frame
 
 #: A sparse matrix of up to 20 million cells is made dense, so that it gives the result of its dense form.
 DENSE_CELLS = 20_000_000
-#: Past these, time and memory would run out in any case, and a table is refused at once.
-MAX_COLUMNS, MAX_CATEGORY_LEVELS = 200_000, 500_000
-#: A column should span 2,000 steps of float32.
-_FLOAT32_STEPS = 2000
 _BUILDING = threading.Lock()
-_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -136,7 +128,7 @@ class Covariates:
         schema, n = self.schema, self.shape[0]
         parts = [sparse.csr_matrix((n, 0))]
         for j, levels in schema.categories.items():
-            codes = dense(self.values[:, [j]])[:, 0]
+            codes = to_dense(self.values[:, [j]])[:, 0]
             known = np.flatnonzero(~np.isnan(codes))
             parts.append(sparse.csr_matrix((np.ones(len(known)), (known, codes[known])), (n, len(levels))))
         gaps = self.values[:, schema.incomplete if of_missing else []]
@@ -156,10 +148,10 @@ class Covariates:
         width = sum(part.shape[1] for part in parts)
         if schema.sparse or (n * width > DENSE_CELLS and width > 4 * schema.width):
             return sparse.hstack([sparse.csr_matrix(part) for part in parts], format="csr")
-        return np.hstack([dense(part) for part in parts])
+        return np.hstack([to_dense(part) for part in parts])
 
 
-def dense(matrix: Any) -> np.ndarray:
+def to_dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
@@ -167,63 +159,6 @@ def row_blocks(rows: int, width: int, cells: int = 1_000_000) -> Iterator[slice]
     """Cut rows into blocks of bounded size, to keep temporary arrays small."""
     step = max(1, cells // max(width, 1))
     return (slice(start, start + step) for start in range(0, rows, step))
-
-
-def _read(X: Any) -> tuple[list[Any] | None, Any]:
-    """Return the column names, if any, and either a float matrix or a list of columns."""
-    frame = as_frame(X)
-    if frame is None and not sparse.issparse(X):
-        if np.ma.is_masked(X):
-            X = X.astype(float if X.dtype.kind in "biuf" else object).filled(np.nan)
-        X = np.array(X, dtype=object) if isinstance(X, (list, tuple)) else np.asarray(X)
-    shape = X.shape if frame is None else frame.shape
-    if len(shape) != 2:
-        raise ValueError(
-            f"X must be a two-dimensional table, got shape {shape}. "
-            "Reshape your data with X.reshape(-1, 1) if it is a single covariate"
-        )
-    if 0 in shape:
-        what = "sample(s)" if shape[0] == 0 else "feature(s)"
-        raise ValueError(f"X is empty: 0 {what} (shape={shape}) while a minimum of 1 is required.")
-    if shape[1] > MAX_COLUMNS:
-        raise ValueError(f"X has {shape[1]:,} columns, over the limit of {MAX_COLUMNS:,}; transpose it, or reduce it")
-    if frame is not None:
-        return [getattr(name, "item", lambda v=name: v)() for name in frame.columns], list(read_frame(frame))
-    if X.dtype.kind in "biuf":
-        X = X.astype(np.float32 if X.dtype == np.float32 else np.float64, copy=False)
-        return None, sparse.csr_matrix(X) if sparse.issparse(X) else X
-    return None, [read_array(j, column) for j, column in enumerate(dense(X).T)]
-
-
-def find_missing(values: Any, names: list[Any] | None) -> list[int]:
-    """Return the columns that hold NaN, after refusing values that a booster's float32 cannot hold."""
-    cells = values.data if sparse.issparse(values) else values
-    if cells.size == 0 or -_FLOAT32_MAX <= cells.min() <= cells.max() <= _FLOAT32_MAX:
-        return []
-
-    def columns_with(mask: np.ndarray) -> np.ndarray:
-        return np.unique(values.indices[mask]) if sparse.issparse(values) else np.flatnonzero(mask.any(0))
-
-    for j in columns_with((cells > _FLOAT32_MAX) | (cells < -_FLOAT32_MAX))[:1]:
-        column, name = dense(values[:, [j]])[:, 0], f"column {int(j) if names is None else names[j]!r} of X"
-        reject(np.isinf(column), name, "infinite values; use NaN for missing ones")
-        reject(np.abs(column) > _FLOAT32_MAX, name, "values too large for float32")
-    return columns_with(np.isnan(cells)).tolist()
-
-
-def find_offsets(values: Any) -> tuple[tuple[int, float], ...]:
-    """Find the columns whose values lie so close together, for their size, that float32 would merge many."""
-    if sparse.issparse(values) or values.dtype == np.float32:
-        return ()
-    glance = np.sort(values[:: max(1, len(values) // 1000)], axis=0)
-    offsets = []
-    for j in np.flatnonzero((np.abs(glance) > 1).any(axis=0)).tolist():
-        distinct = np.unique(glance[~np.isnan(glance[:, j]), j])
-        middle = float(distinct[len(distinct) // 2])
-        spread = np.median(np.abs(distinct - middle))
-        if 0 < spread < _FLOAT32_STEPS * np.spacing(np.float32(abs(middle))):
-            offsets.append((j, middle))
-    return tuple(offsets)
 
 
 def plain_numbers(labels: Iterable[Any]) -> list[Any]:
@@ -235,95 +170,20 @@ def sorted_levels(levels: Iterable[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
-def _codes(column: Column, levels: list[Any]) -> np.ndarray:
-    code = {level: float(k) for k, level in enumerate(levels)}
-    labels = column.values.tolist()
-    if unseen := {label for label in set(labels) if label is not None and label == label} - code.keys():
-        message = (
-            f"column {column.name!r} of X has categories that the model was not fitted on "
-            f"({listing(sorted_levels(unseen))}); they are treated as missing"
-        )
-        warn([DataWarning(message)])
-    return np.fromiter((code.get(label, np.nan) for label in labels), float, len(labels))
+def schema_to_json(schema: Schema) -> dict[str, Any]:
+    return asdict(schema) | {"categories": list(schema.categories.items())}
 
 
-def _numbers(column: Column) -> np.ndarray:
-    if column.kind == "number":
-        return column.values
-    as_read = read_array(column.name, column.values)
-    if as_read.kind != "number":
-        raise ValueError(f"column {column.name!r} of X holds text, but held numbers when the model was fitted")
-    return as_read.values
+def schema_from_json(data: dict[str, Any]) -> Schema:
+    offsets = tuple((column, offset) for column, offset in data.get("offsets", ()))
+    converted: dict[str, Any] = {"categories": dict(data["categories"]), "offsets": offsets}
+    return Schema(**data | converted)
 
 
-def stack_columns(columns: list[Column], categories: dict[int, list[Any]]) -> np.ndarray:
-    values = np.empty((len(columns[0].values), len(columns)))
-    for j, column in enumerate(columns):
-        values[:, j] = _codes(column, categories[j]) if j in categories else _numbers(column)
-    return values
+def stays_sparse(matrix: Any) -> bool:
+    return sparse.issparse(matrix) and matrix.shape[0] * matrix.shape[1] > DENSE_CELLS
 
 
-def _canonical(matrix: Any) -> Any:
-    """Return a CSR copy with one way to write each value: XGBoost tells a stored zero from an absent one."""
-    matrix = sparse.csr_matrix(matrix, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def similar_labels(schema: Schema) -> list[Warning]:
-    return [found for j, levels in schema.categories.items() for found in spelling_variants(levels, schema.describe(j))]
-
-
-def learn(X: Any) -> Covariates:
-    """Validate and encode a table, and learn its schema."""
-    if isinstance(X, Covariates):
-        return X
-    names, values = _read(X)
-    categories = {}
-    if isinstance(values, list):
-        for j, column in enumerate(values):
-            if column.kind != "number":
-                levels = column.levels()
-                if column.kind == "text":
-                    check_text(column.name, levels, len(column.values))
-                if len(levels) > MAX_CATEGORY_LEVELS:
-                    remedy = f"the limit is {MAX_CATEGORY_LEVELS:,}, so merge levels or leave it out"
-                    raise id_error(column.name, f"{len(levels):,}", len(column.values), remedy)
-                if levels:
-                    categories[j] = sorted_levels(levels)
-        values = stack_columns(values, categories)
-    stays_sparse = sparse.issparse(values) and values.shape[0] * values.shape[1] > DENSE_CELLS
-    values = _canonical(values) if stays_sparse else dense(values)
-    schema = Schema(values.shape[1], names, categories, find_missing(values, names), stays_sparse, find_offsets(values))
-    warn(similar_labels(schema))
-    return Covariates(values, schema)
-
-
-def encode(X: Any, schema: Schema, owner: str) -> Iterator[Covariates]:
-    """Validate new data, and yield it in the form that `schema` describes, in blocks of rows."""
-    if isinstance(X, Covariates):
-        yield X
-        return
-    names, values = _read(X)
-    if names is not None and schema.names is not None and names != schema.names:
-        absent = [name for name in schema.names if name not in names]
-        extra = [name for name in names if name not in schema.names]
-        causes = [f"{word} {listing(found)}" for word, found in (("lacks", absent), ("adds", extra)) if found]
-        cause = " and ".join(causes) or "has them in another order"
-        raise ValueError(f"X must have the columns that {owner} was fitted on, but it {cause}")
-    width = len(values) if isinstance(values, list) else values.shape[1]
-    if width != schema.width:
-        raise ValueError(f"X has {width} features, but {owner} is expecting {schema.width} features as input")
-    if schema.categories and not isinstance(values, list):
-        values = [read_array(j, column) for j, column in enumerate(dense(values).T)]
-    if isinstance(values, list):
-        values = stack_columns(values, schema.categories)
-    find_missing(values, names)
-    if schema.sparse:
-        yield Covariates(_canonical(values), schema)
-    elif sparse.issparse(values):
-        for block in row_blocks(values.shape[0], width, DENSE_CELLS):
-            yield Covariates(values[block].toarray(), schema)
-    else:
-        yield Covariates(values, schema)
+def dense_blocks(matrix: Any) -> Iterator[np.ndarray]:
+    for block in row_blocks(*matrix.shape, DENSE_CELLS):
+        yield matrix[block].toarray()

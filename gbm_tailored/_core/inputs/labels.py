@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..warnings import DataWarning
-from .validation import listing
+from .validation import format_values
 
 
 def spelling_variants(levels: Iterable[Any], name: str) -> list[Warning]:
@@ -14,7 +14,7 @@ def spelling_variants(levels: Iterable[Any], name: str) -> list[Warning]:
     for level in levels:
         if isinstance(level, str):
             spellings.setdefault("".join(level.split()).casefold(), []).append(level)
-    variants = [listing(found) for found in spellings.values() if len(found) > 1]
+    variants = [format_values(found) for found in spellings.values() if len(found) > 1]
     if not variants:
         return []
     message = (

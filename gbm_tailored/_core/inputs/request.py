@@ -10,8 +10,8 @@ import numpy as np
 
 from .columns import as_frame
 from .outcome import read_outcome
-from .roles import Roles, describe
-from .validation import check_counts, check_weight_kind, check_weights, listing, reject, treated_value
+from .roles import Roles, describe_role
+from .validation import check_counts, check_weight_kind, check_weights, format_values, refuse_rows, treated_value
 
 #: Each arm costs a whole analysis, and more values than this are probably a dose.
 MAX_ARMS = 50
@@ -68,7 +68,7 @@ class Request:
 
     def name(self, role: str) -> str:
         """Name a role for an error message."""
-        return describe(role, self.columns().get(role))
+        return describe_role(role, self.columns().get(role))
 
     def roles(self) -> Roles:
         named = {
@@ -84,7 +84,9 @@ class Request:
         """Refuse a treatment with too many `labels`, which may be those of one block."""
         name = self.name("treatment")
         if self.many_arms and len(labels) > MAX_ARMS:
-            raise ValueError(f"{name} must have from 2 to {MAX_ARMS} values, but has {len(labels)}: {listing(labels)}")
+            raise ValueError(
+                f"{name} must have from 2 to {MAX_ARMS} values, but has {len(labels)}: {format_values(labels)}"
+            )
         if not self.many_arms and len(labels) > 2:
             treated_value(labels, None, name)
 
@@ -113,7 +115,9 @@ class Request:
         by_label = [f"propensity of {str(label)!r}" for label in arms]
         by_position = [f"propensity, column {k}" for k in range(len(arms))]
         if set(scores) not in (set(by_label), set(by_position)):
-            raise ValueError(f"propensity must hold scores for exactly these arms: {listing(arms, 12)}")
+            raise ValueError(f"propensity must hold scores for exactly these arms: {format_values(arms, 12)}")
         matrix = np.column_stack([scores[role] for role in (by_label if by_label[0] in scores else by_position)])
-        reject(np.abs(matrix.sum(axis=1) - 1) > _SUM_TOLERANCE, "propensity", "rows whose scores do not add up to 1")
+        refuse_rows(
+            np.abs(matrix.sum(axis=1) - 1) > _SUM_TOLERANCE, "propensity", "rows whose scores do not add up to 1"
+        )
         return matrix

@@ -9,7 +9,7 @@ from typing import Any
 
 from .columns import as_frame, check_names, series_values
 from .covariates import Schema
-from .validation import listing
+from .validation import format_values
 
 
 def is_name(value: Any) -> bool:
@@ -22,7 +22,7 @@ def choose_covariates(columns: Sequence[Any], named: dict[str, Any], covariates:
     role_of: dict[Any, str] = {}
     for role, name in named.items():
         if name not in columns:
-            raise ValueError(f"{role}: there is no column {name!r}; the columns are {listing(columns, 12)}")
+            raise ValueError(f"{role}: there is no column {name!r}; the columns are {format_values(columns, 12)}")
         if role_of.setdefault(name, role) != role:
             raise ValueError(f"column {name!r} is given as both {role_of[name]} and {role}")
     if covariates is None:
@@ -30,7 +30,7 @@ def choose_covariates(columns: Sequence[Any], named: dict[str, Any], covariates:
     else:
         chosen = [covariates] if is_name(covariates) else list(covariates)
     if absent := [name for name in chosen if name not in columns]:
-        raise ValueError(f"covariates: there is no column {listing(absent)}")
+        raise ValueError(f"covariates: there is no column {format_values(absent)}")
     for name in chosen:
         if role_of.get(name) in ("treatment", "outcome"):
             raise ValueError(f"column {name!r} is the {role_of[name]}, so it must not be among the covariates")
@@ -40,7 +40,7 @@ def choose_covariates(columns: Sequence[Any], named: dict[str, Any], covariates:
     return chosen
 
 
-def describe(role: str, value: Any) -> str:
+def describe_role(role: str, value: Any) -> str:
     """Name an argument for an error message."""
     name = value if is_name(value) else getattr(value, "name", None)
     if is_name(name) and name != "":
@@ -77,7 +77,7 @@ class Roles:
         return cls(**{role: word(role, value) for role, value in arguments.items()}, **labels, weight_kind=weight_kind)
 
 
-def resolve(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def look_up_columns(X: Any, covariates: Any, arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Return the covariate table, and `arguments` with each column name replaced by its column."""
     named = {role: value for role, value in arguments.items() if is_name(value)}
     if not named and covariates is None:
@@ -98,4 +98,4 @@ def covariate_position(schema: Schema, name: Any, argument: str) -> int:
     for names in (list(range(schema.width)) if schema.names is None else schema.names, labels):
         if name in names:
             return names.index(name)
-    raise ValueError(f"{argument}: {name!r} is not one of the covariates, which are {listing(labels, 12)}")
+    raise ValueError(f"{argument}: {name!r} is not one of the covariates, which are {format_values(labels, 12)}")

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .arms import Arms, count_arms
-from .covariates import Covariates, learn
+from .covariates import Covariates
+from .encoding import read_covariates
 from .validation import check_aligned, check_arm_weights, check_groups, check_treatment
 
 #: From a cluster, about 200,000 rows come to this process, and more where an arm would have under 20,000.
@@ -80,7 +81,7 @@ def read_treatment_rows(
     arms = count_arms(t, sample_weight)
     if hasattr(X, "to_delayed"):
         X, t, sample_weight, groups = _sample_of_dask(X, t, sample_weight, groups, arms)
-    data, labels = learn(X), check_treatment(t)
+    data, labels = read_covariates(X), check_treatment(t)
     check_aligned({"X": X, "treatment t": t, "sample_weight": sample_weight, "groups": groups})
     w, clusters = check_arm_weights(sample_weight, labels), check_groups(groups)
     if arms.unit == 1 and w.max() > 1 and not (w % 1).any():

@@ -15,13 +15,13 @@ WEIGHT_KINDS = ("sampling", "count")
 ARM_NAMES = ("control", "treated")
 
 
-def listing(values: Sequence[Any] | np.ndarray, limit: int = 6) -> str:
+def format_values(values: Sequence[Any] | np.ndarray, limit: int = 6) -> str:
     """Format the first few values for an error message."""
     shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit]]
     return ", ".join(shown) + (", ..." if len(values) > limit else "")
 
 
-def reject(bad: np.ndarray, name: str, problem: str, remedy: str = "") -> None:
+def refuse_rows(bad: np.ndarray, name: str, problem: str, remedy: str = "") -> None:
     """Raise if any entry of the mask `bad` is set."""
     if bad.any():
         where = np.flatnonzero(bad)
@@ -68,7 +68,7 @@ def _nulls(values: Any) -> np.ndarray | None:
 def _complete_vector(values: Any, name: str) -> np.ndarray:
     array = as_vector(values, name)
     problem = "masked (missing) values" if np.ma.is_masked(values) else "missing values (NaN), which are not finite"
-    reject(missing_mask(array), name, problem)
+    refuse_rows(missing_mask(array), name, problem)
     return array
 
 
@@ -77,7 +77,7 @@ def as_floats(values: Any, name: str) -> np.ndarray:
     array = np.asarray(values)
     kind = array.dtype.kind
     if kind in "US" or (kind == "O" and any(isinstance(v, (str, bytes)) for v in array.flat)):
-        raise ValueError(f"{name} holds text ({listing(array.ravel(), 3)}); convert it to numbers")
+        raise ValueError(f"{name} holds text ({format_values(array.ravel(), 3)}); convert it to numbers")
     if kind not in "biufO":
         raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
     try:
@@ -89,7 +89,7 @@ def as_floats(values: Any, name: str) -> np.ndarray:
 def check_finite(values: Any, name: str) -> np.ndarray:
     """Return finite float64 values of any shape."""
     array = as_floats(values, name)
-    reject(~np.isfinite(array), name, "non-finite values (NaN or infinite)")
+    refuse_rows(~np.isfinite(array), name, "non-finite values (NaN or infinite)")
     return array
 
 
@@ -101,14 +101,14 @@ def check_vector(values: Any, name: str) -> np.ndarray:
 def check_probabilities(values: Any, name: str) -> np.ndarray:
     """Return float64 values of any shape, strictly between 0 and 1."""
     array = check_finite(values, name)
-    reject((array <= 0) | (array >= 1), name, "scores outside the open interval (0, 1)")
+    refuse_rows((array <= 0) | (array >= 1), name, "scores outside the open interval (0, 1)")
     return array
 
 
 def check_scores(values: Any, name: str) -> np.ndarray:
     """Return a vector of probabilities with finite reciprocals."""
     scores = check_probabilities(_complete_vector(values, name), name)
-    reject(scores < np.finfo(float).tiny, name, "scores too close to 0 to invert")
+    refuse_rows(scores < np.finfo(float).tiny, name, "scores too close to 0 to invert")
     return scores
 
 
@@ -127,7 +127,7 @@ def check_labels(values: Any, name: str) -> np.ndarray:
     array = check_finite(values, name)
     bad = (array != 0) & (array != 1)
     if bad.any():
-        reject(bad, name, f"values other than 0 and 1: {listing(np.unique(array[bad]))}")
+        refuse_rows(bad, name, f"values other than 0 and 1: {format_values(np.unique(array[bad]))}")
     return array
 
 
@@ -145,16 +145,16 @@ def treated_value(levels: Sequence[Any], treated: Any, name: str) -> Any:
     """Return the one of a treatment's distinct `levels` that means "treated"."""
     if len(levels) != 2:
         count = "only one value" if len(levels) == 1 else f"{len(levels)} values"
-        raise ValueError(f"{name} must be binary, with exactly two values, but has {count}: {listing(levels)}")
+        raise ValueError(f"{name} must be binary, with exactly two values, but has {count}: {format_values(levels)}")
     if treated is None:
         if not (levels[0] == 0 and levels[1] == 1):
             raise ValueError(
-                f"{name} has the values {listing(levels)}; code it 0/1 or True/False, "
+                f"{name} has the values {format_values(levels)}; code it 0/1 or True/False, "
                 "or pass treated= to say which value means treated"
             )
         return levels[1]
     if treated not in levels:
-        raise ValueError(f"treated={treated!r} is not one of the values of {name}: {listing(levels)}")
+        raise ValueError(f"treated={treated!r} is not one of the values of {name}: {format_values(levels)}")
     return treated
 
 
@@ -173,7 +173,7 @@ def check_treatment(values: Any, treated: Any = None, name: str = "treatment t")
 def check_weights(values: ArrayLike, name: str = "sample_weight") -> np.ndarray:
     """Return a finite, non-negative vector."""
     weights = check_vector(values, name)
-    reject(weights < 0, name, "negative weights")
+    refuse_rows(weights < 0, name, "negative weights")
     return weights
 
 
@@ -188,8 +188,10 @@ def check_weight_kind(kind: str | None, sample_weight: Any) -> str | None:
 def check_counts(values: ArrayLike, name: str = "sample_weight") -> np.ndarray:
     """Return a vector of whole, non-negative numbers."""
     counts = check_weights(values, name)
-    reject(counts != np.floor(counts), name, "values that are not whole", 'weight_kind="count" needs numbers of rows')
-    reject(counts > 2**53, name, "counts too large to hold exactly")
+    refuse_rows(
+        counts != np.floor(counts), name, "values that are not whole", 'weight_kind="count" needs numbers of rows'
+    )
+    refuse_rows(counts > 2**53, name, "counts too large to hold exactly")
     return counts
 
 
@@ -255,7 +257,7 @@ def check_aligned(arguments: dict[str, Any]) -> None:
 
 def check_choice(value: Any, choices: Sequence[Any], name: str) -> None:
     if not isinstance(value, (str, bool, np.bool_)) or value not in choices:
-        raise ValueError(f"{name} must be one of {listing(choices)}, got {value!r}")
+        raise ValueError(f"{name} must be one of {format_values(choices)}, got {value!r}")
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:

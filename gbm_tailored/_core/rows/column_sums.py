@@ -22,10 +22,10 @@ class ColumnSums(Sums):
 
     def mean(self, otherwise: float = 0.0) -> np.ndarray:
         """Return the means of ``x - centre``, and `otherwise` where no value is present."""
-        return ratio(self.first, self.weight, otherwise)
+        return safe_divide(self.first, self.weight, otherwise)
 
     def variance(self, otherwise: float = 0.0) -> np.ndarray:
-        return np.maximum(ratio(self.second, self.weight, otherwise) - self.mean() ** 2, 0)
+        return np.maximum(safe_divide(self.second, self.weight, otherwise) - self.mean() ** 2, 0)
 
 
 def _sparse_sums(matrix: Any, weights: np.ndarray, centre: np.ndarray) -> ColumnSums:
@@ -52,7 +52,7 @@ def column_sums(matrix: Any, weights: np.ndarray, centre: np.ndarray | None = No
     return sums
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+def safe_divide(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(np.shape(top), otherwise), where=bottom > 0)
 
 

@@ -6,9 +6,23 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inputs.covariates import Covariates
+from ..inputs.validation import (
+    ESTIMANDS,
+    check_aligned,
+    check_arm_weights,
+    check_choice,
+    check_counts,
+    check_groups,
+    check_scores_for,
+    check_treatment,
+    check_vector,
+    check_weight_kind,
+)
+from .blocks import Blocks
 
 Record = TypeVar("Record", bound="Assignment")
 Rows = TypeVar("Rows", bound="Design")
@@ -139,7 +153,7 @@ class FittedStudy(PredictedOutcomes, ScoredDesign, Study):
     """The study with its out-of-fold predictions."""
 
 
-def join(parts: list[Record]) -> Record:
+def concatenate_blocks(parts: list[Record]) -> Record:
     """Return the rows of several blocks as one."""
 
     def joined(values: list[Any]) -> Any:
@@ -151,3 +165,27 @@ def join(parts: list[Record]) -> Record:
     if len(parts) == 1:
         return parts[0]
     return replace(parts[0], **{name: joined([getattr(part, name) for part in parts]) for name in parts[0].parts()})
+
+
+def read_arrays(
+    t: ArrayLike,
+    p: ArrayLike,
+    estimand: str,
+    sample_weight: Any,
+    groups: Any,
+    treated: Any,
+    weight_kind: str | None = None,
+    **vectors: Any,
+) -> Blocks[Any]:
+    """Validate the arrays of a public function. `vectors` holds y, mu0 and mu1, where it takes them."""
+    check_choice(estimand, ESTIMANDS, "estimand")
+    names = {key: "outcome y" if key == "y" else key for key in vectors}
+    named = {names[key]: values for key, values in vectors.items()}
+    check_aligned({"treatment t": t, **named, "p": p, "sample_weight": sample_weight, "groups": groups})
+    labels = check_treatment(t, treated)
+    checked: dict[str, Any] = {key: check_vector(values, names[key]) for key, values in vectors.items()}
+    w = check_arm_weights(sample_weight, labels)
+    if check_weight_kind(weight_kind, sample_weight) == "count":
+        checked["count"] = check_counts(sample_weight)
+    record = PredictedOutcomes if "mu0" in vectors else ScoredOutcomes if "y" in vectors else Scored
+    return Blocks(record(t=labels, p=check_scores_for(estimand, p, "p"), w=w, groups=check_groups(groups), **checked))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.validation import listing
+from ..._core.inputs.validation import format_values
 from ..._core.warnings import RawMarginWarning, SettingWarning, warn
 from .marks import UNKNOWN_START, makers_of
 
@@ -36,7 +36,8 @@ class Training:
         found = list(self.other_slips)
         if stock := [name for name in self.metrics if not name.lower().startswith(RANK_METRICS + _NO_METRICS)]:
             message = (
-                f"The stock metric {listing(stock)} misreads raw margins, so its values, and any early stopping on "
+                f"The stock metric {format_values(stock)} misreads raw margins, so its values, "
+                "and any early stopping on "
                 'them, are wrong. Use objective.metric, or objective.make_metric("logloss"), "brier" or "error".'
             )
             found.append(RawMarginWarning(message))

@@ -9,10 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._core.callers import callers
 from ..._core.inputs.arms import Arms
 from ..._core.inputs.validation import check_finite
-from ..._core.warnings import RawMarginWarning, SettingWarning, warn
+from ..._core.warnings import RawMarginWarning, SettingWarning, callers, warn
 from ..guards.marks import UNKNOWN_START
 from ..guards.provenance import FirstTrees, lost_start, other_loss
 from ..guards.training import RANK_METRICS, Training

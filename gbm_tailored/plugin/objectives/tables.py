@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.validation import listing
+from ..._core.inputs.validation import format_values
 from ..._core.warnings import DataWarning
 
 
@@ -39,6 +39,6 @@ def in_trained_order(X: Any, trained: list[str] | None, spelling: Any = str, war
         ordered = [by_spelling[name] for name in trained]
         return X.select(ordered) if hasattr(X, "column_names") else X[ordered]
     if warn and len(names) == len(trained):
-        absent = listing([name for name in trained if name not in by_spelling])
+        absent = format_values([name for name in trained if name not in by_spelling])
         warn([DataWarning(f"X lacks the columns {absent} that booster was trained on; check that its own match")])
     return X

@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.callers import callers
-from ..._core.warnings import RawMarginWarning, warn
+from ..._core.warnings import RawMarginWarning, callers, warn
 from ..guards.provenance import FirstTrees, other_loss
 from ..guards.training import Training, require_margins
 from ..pilot.margins import pilot_margins

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.validation import check_finite, listing, reject
+from ..._core.inputs.validation import check_finite, format_values, refuse_rows
 from ..._core.warnings import CalibrationWarning
 from ..objectives.tables import in_trained_order
 from ..rules import Rule, get_rule
@@ -48,7 +48,7 @@ def check_pilot(pilot: Any) -> None:
     if hasattr(pilot, "get_params") and not hasattr(pilot, "classes_"):
         raise ValueError(f"pilot is a {kind} that is not fitted; call its fit first")
     if len(classes := getattr(pilot, "classes_", (0, 1))) != 2:
-        raise ValueError(f"pilot must be fitted to the 0/1 treatment, but has the classes {listing(classes)}")
+        raise ValueError(f"pilot must be fitted to the 0/1 treatment, but has the classes {format_values(classes)}")
 
 
 def pilot_margins(pilot: Any, rule: Rule, X: Any) -> np.ndarray:
@@ -63,7 +63,7 @@ def pilot_margins(pilot: Any, rule: Rule, X: Any) -> np.ndarray:
     if probabilities.shape[1:] != (2,):
         raise ValueError(f"the pilot's predict_proba must have two columns, got shape {probabilities.shape}")
     p = probabilities[:, 1]
-    reject(
+    refuse_rows(
         np.minimum(p, 1 - p) < _LEAST_SCORE,
         "the pilot's prediction",
         f"scores of 0 or 1, or within {_LEAST_SCORE:g} of them",

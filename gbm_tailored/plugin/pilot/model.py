@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from ..._core.files import FileFormat
 from ..._core.inputs.arms import Arms
-from ..._core.inputs.covariates import Schema, encode
-from ..._core.inputs.documents import Format, schema_from_json, schema_to_json
+from ..._core.inputs.covariates import Schema, schema_from_json, schema_to_json
+from ..._core.inputs.encoding import read_new_rows
 from ..._core.inputs.treatment_rows import read_treatment_rows
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
@@ -29,7 +30,7 @@ _LIGHT_PENALTIES = Penalties(entry=0, ridge_factor=1)
 _FLOOR = 1.5
 #: The floor of an arm that the rule's estimand never reweights.
 _TINY = 1e-6
-_FILE = Format("pilot", 1)
+_FILE = FileFormat("pilot", 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +42,9 @@ class Pilot:
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probabilities of control and of treatment, shape (n, 2)."""
-        logits = np.concatenate([self.terms.margins(block.values) for block in encode(X, self.schema, "the pilot")])
+        logits = np.concatenate(
+            [self.terms.margins(block.values) for block in read_new_rows(X, self.schema, "the pilot")]
+        )
         return expit(np.column_stack([-logits, logits]))
 
     def save_model(self, path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.validation import listing
+from ..._core.inputs.validation import format_values
 from .base import Rule
 from .closed_form import BiasRule, LogRule, MSERule
 from .derive import make_rule
@@ -37,7 +37,7 @@ def get_rule(rule: str | Rule = "mse") -> Rule:
     if isinstance(rule, Rule):
         return rule
     if not isinstance(rule, str) or rule not in _NAMED:
-        raise ValueError(f"rule must be one of {listing(list(_NAMED))} or come from make_rule, got {rule!r}")
+        raise ValueError(f"rule must be one of {format_values(list(_NAMED))} or come from make_rule, got {rule!r}")
     return _named_rule(rule)
 
 

@@ -16,7 +16,7 @@ from ..._core.inputs.validation import (
     check_labels,
     check_probabilities,
     check_weights,
-    reject,
+    refuse_rows,
 )
 from .buffers import lease_pair
 
@@ -117,7 +117,7 @@ class Rule(ABC):
             check_finite(z, "margin")
             check_labels(t, "treatment label")
             if w is not None:
-                reject(check_weights(w) > np.finfo(np.float32).max, "sample_weight", "values beyond float32")
+                refuse_rows(check_weights(w) > np.finfo(np.float32).max, "sample_weight", "values beyond float32")
         return gradient, hessian
 
     def _tails(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

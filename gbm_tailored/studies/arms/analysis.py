@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.inputs.request import MAX_ARMS
-from ..._core.inputs.validation import listing
-from ..._core.progress import progress_bar
+from ..._core.inputs.validation import format_values
 from ..._core.rows.records import Study
+from ..._core.runtime import progress_bar
 from ...weighting.cross_fitting.dealing import cross_fitters
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.cross_fitting.reading import Reading
@@ -107,9 +107,9 @@ def check_shared_population(estimand: str) -> None:
 def _check_arms(reading: Reading, reference: Any, name: str, folds: Any) -> None:
     labels, count = reading.arms, len(reading.arms)
     if count < 2:
-        raise ValueError(f"{name} must have from 2 to {MAX_ARMS} values, but has {count}: {listing(labels)}")
+        raise ValueError(f"{name} must have from 2 to {MAX_ARMS} values, but has {count}: {format_values(labels)}")
     if reference not in labels:
-        raise ValueError(f"reference={reference!r} is not one of the arms in {name}: {listing(labels, 12)}")
+        raise ValueError(f"reference={reference!r} is not one of the arms in {name}: {format_values(labels, 12)}")
     least = max(2, folds) if isinstance(folds, (int, np.integer)) else 2
     sizes = reading.study.sum(lambda rows: np.bincount(rows.t, rows.sizes(), count).astype(int))
     for label, size in zip(labels, sizes, strict=True):

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.extras import versions
 from ..._core.files import write_atomically
 from ..._core.formats import format_labels
-from ..._core.inputs.covariates import similar_labels
+from ..._core.inputs.encoding import similar_labels
 from ..._core.inputs.roles import Roles
-from ..._core.inputs.validation import check_between, listing
+from ..._core.inputs.validation import check_between, format_values
+from ..._core.runtime import versions
 from ..._core.table import Table
 from ..._core.warnings import warn
 from ...weighting.cross_fitting.reading import Reading
@@ -78,7 +78,9 @@ class ArmComparison(Mapping[Any, Estimate]):
 
     def __getitem__(self, arm: Any) -> Estimate:
         if arm not in self.effects:
-            raise KeyError(f"{arm!r} is not among the arms compared with {self.reference!r}: {listing(list(self))}")
+            raise KeyError(
+                f"{arm!r} is not among the arms compared with {self.reference!r}: {format_values(list(self))}"
+            )
         return self.effects[arm]
 
     def __iter__(self) -> Iterator[Any]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.extras import versions
-from ..._core.inputs.covariates import similar_labels
+from ..._core.inputs.encoding import similar_labels
 from ..._core.rows.counts import for_table
 from ..._core.rows.records import FittedStudy
+from ..._core.runtime import versions
 from ..._core.warnings import warn
 from ...weighting.cross_fitting.folds import Folds
 from ..pipeline.run import Analysis

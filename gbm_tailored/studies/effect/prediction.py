@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.inputs.columns import as_frame, series_values
-from ..._core.inputs.covariates import Covariates, Schema, dense
+from ..._core.inputs.covariates import Covariates, Schema, to_dense
 from ..._core.inputs.roles import is_name
 from ..._core.inputs.validation import check_aligned, check_scores, missing_mask
 from ..._core.rows.blocks import Blocks
@@ -54,8 +54,8 @@ def _column_ends(rows: FittedStudy) -> np.ndarray:
     """Return each column's least and greatest value among the rows that have a weight, or NaN if there is none."""
     values = rows.X.values[rows.w > 0]
     if rows.X.schema.sparse and values.shape[0]:
-        return np.vstack([dense(values.nanmin(axis=0)), dense(values.nanmax(axis=0))])
-    return np.array([extreme.reduce(dense(values), axis=0, initial=np.nan) for extreme in (np.fmin, np.fmax)])
+        return np.vstack([to_dense(values.nanmin(axis=0)), to_dense(values.nanmax(axis=0))])
+    return np.array([extreme.reduce(to_dense(values), axis=0, initial=np.nan) for extreme in (np.fmin, np.fmax)])
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class _Models:
         unseen, frame = np.zeros(data.shape[0], dtype=bool), as_frame(table)
         for j in set(data.schema.categories) & set(data.schema.incomplete):
             given = np.asarray(table, object)[:, j] if frame is None else series_values(frame[:, j])
-            unseen |= np.isnan(dense(data.values[:, j : j + 1])[:, 0]) & ~missing_mask(given)
+            unseen |= np.isnan(to_dense(data.values[:, j : j + 1])[:, 0]) & ~missing_mask(given)
         return unseen
 
     def _outcomes(self, data: Covariates, table: Any) -> np.ndarray:

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from ..._core.inputs.validation import check_between, check_vector, listing, reject
+from ..._core.inputs.validation import check_between, check_vector, format_values, refuse_rows
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.distribution import Distribution
 from ..._core.rows.records import FittedStudy, Study
+from ..._core.rows.sums import Distribution
 from ..._core.table import Table
 from ..._core.warnings import SmallSampleWarning, warn
 from ...weighting.estimators.intervals import Estimate, pool
@@ -153,7 +153,8 @@ class QuantileEffects(Table):
 
     def _note(self) -> str:
         return (
-            f"Many outcomes are tied, or one row is heavy, at the quantiles {listing(self.tied, 20)}. There, use the "
+            f"Many outcomes are tied, or one row is heavy, at the quantiles "
+            f"{format_values(self.tied, 20)}. There, use the "
             "interval, which is cautious, and not the standard error."
         )
 
@@ -172,7 +173,7 @@ def quantile_effects(follow_ups: FollowUps, fitting: Fitting, levels: Any, level
     """Return the treated arm's quantiles at `levels` less the control arm's, with intervals at `level`."""
     probabilities = check_vector(np.atleast_1d(levels), "levels")
     outside = (probabilities <= 0) | (probabilities >= 1)
-    reject(outside, "levels", "values that are not strictly between 0 and 1", "the median is 0.5")
+    refuse_rows(outside, "levels", "values that are not strictly between 0 and 1", "the median is 0.5")
     width_in_errors = 2 * ndtri((1 + check_between(level, 0, 1, "level")) / 2)
     splits, estimand = follow_ups.splits, follow_ups.splits[0].estimand
 
@@ -191,7 +192,8 @@ def quantile_effects(follow_ups: FollowUps, fitting: Fitting, levels: Any, level
         tied += [probability] * (control.is_tied or treated.is_tied)
         rough += [probability] * bool(min(control.rows_beyond, treated.rows_beyond) < _LEAST_BEYOND)
     message = (
-        f"Few rows lie beyond the quantiles {listing(rough, 20)} in one arm, so those intervals may be too narrow. "
+        f"Few rows lie beyond the quantiles {format_values(rough, 20)} in one arm, so those "
+        "intervals may be too narrow. "
         "Choose levels nearer to 0.5."
     )
     warn([SmallSampleWarning(message)] if rough else [])

@@ -13,7 +13,7 @@ from sklearn.base import is_classifier
 
 from ..._core.inputs.covariates import Schema
 from ..._core.inputs.roles import covariate_position, is_name
-from ..._core.inputs.validation import check_between, check_count, listing
+from ..._core.inputs.validation import check_between, check_count, format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.table import Table
@@ -46,7 +46,7 @@ def _named_positions(schema: Schema, covariates: Any) -> list[int]:
     names = [covariates] if is_name(covariates) else list(covariates)
     positions = [covariate_position(schema, name, "covariates") for name in names]
     if len(set(positions)) < len(positions):
-        raise ValueError(f"covariates names a column twice: {listing(names, 12)}")
+        raise ValueError(f"covariates names a column twice: {format_values(names, 12)}")
     return positions
 
 
@@ -56,7 +56,8 @@ def _positions(fitter: CrossFitter, covariates: Any) -> list[int]:
     positions = (usable or list(fitter.ignored)) if covariates is None else _named_positions(schema, covariates)
     if unusable := [schema.label(j) for j in fitter.ignored if j in positions]:
         raise ValueError(
-            f"covariates: the effect cannot be learnt by {listing(unusable)}, which names the clusters, since the "
+            f"covariates: the effect cannot be learnt by {format_values(unusable)}, which "
+            "names the clusters, since the "
             "treatment hardly varies within them; use the clusters' traits instead"
         )
     return usable if len(positions) == len(usable) else positions
@@ -168,4 +169,4 @@ class ConditionalEffects:
 
     def __repr__(self) -> str:
         learner = "the default learner" if self.model is None else " ".join(repr(self.model).split())
-        return f"Conditional effects given {listing(self.covariates, 12)}, by {learner}"
+        return f"Conditional effects given {format_values(self.covariates, 12)}, by {learner}"

@@ -11,9 +11,9 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from ..._core.inputs.covariates import Schema, dense
+from ..._core.inputs.covariates import Schema, to_dense
 from ..._core.inputs.roles import covariate_position, is_name
-from ..._core.inputs.validation import check_choice, check_vector, reject
+from ..._core.inputs.validation import check_choice, check_vector, refuse_rows
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.counts import for_pieces, table_rows
 from ..._core.rows.records import FittedStudy
@@ -84,7 +84,7 @@ def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: Any) -> Bl
     j = covariate_position(schema, name, "treat")
     if j in schema.categories:
         raise ValueError(f"treat: {name!r} holds categories; compare it with one of them, and give the result")
-    values = study.map(lambda rows: dense(rows.X.values[:, j : j + 1])[:, 0].astype(float))
+    values = study.map(lambda rows: to_dense(rows.X.values[:, j : j + 1])[:, 0].astype(float))
     if values.sum(lambda column: np.count_nonzero((column != 0) & (column != 1))):
         raise ValueError(f"treat: covariate {name!r} must hold only True and False, or 1 and 0")
     return values
@@ -100,7 +100,7 @@ def _from_values(study: Blocks[FittedStudy], treat: Any) -> Blocks[np.ndarray]:
         treat = treat.compute(scheduler=getattr(getattr(study, "cluster", None), "client", None))
     values, rows = check_vector(treat, "treat"), study.sum(table_rows)
     remedy = "give True or False for each row, or its chance of being treated"
-    reject((values < 0) | (values > 1), "treat", "values outside 0 to 1", remedy)
+    refuse_rows((values < 0) | (values > 1), "treat", "values outside 0 to 1", remedy)
     if len(values) != rows:
         raise ValueError(f"treat must have one value for each of the {rows} rows, but has {len(values)}")
 

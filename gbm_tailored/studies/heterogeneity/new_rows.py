@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.inputs.columns import as_frame
-from ..._core.inputs.covariates import Covariates, Schema, dense, encode
-from ..._core.inputs.validation import listing
+from ..._core.inputs.covariates import Covariates, Schema, to_dense
+from ..._core.inputs.encoding import read_new_rows
+from ..._core.inputs.validation import format_values
 from ...weighting.cross_fitting.fitting import CrossFitter
 
 
@@ -84,7 +85,7 @@ class Columns:
 
     def check_names(self, names: Sequence[Any]) -> None:
         if absent := [name for name in self.schema.names or () if name not in names]:
-            raise ValueError(f"X lacks covariates that the model reads: {listing(absent, 12)}")
+            raise ValueError(f"X lacks covariates that the model reads: {format_values(absent, 12)}")
 
     def select(self, X: Any) -> Any:
         """Return these columns of a table: by name where both have names, and otherwise by position."""
@@ -108,11 +109,11 @@ class Columns:
 
     def read(self, X: Any) -> Iterator[Covariates]:
         """Validate and encode new rows, in blocks."""
-        return encode(self.select(X), self.schema, "the model")
+        return read_new_rows(self.select(X), self.schema, "the model")
 
     def as_frame(self, data: Covariates) -> Any:
         """Return encoded rows as a frame with the user's names and labels, for a model that picks its own columns."""
-        values, columns = dense(data.values), dict[Any, Any]()
+        values, columns = to_dense(data.values), dict[Any, Any]()
         for j, name in enumerate(self.schema.names or self.labels):
             column = values[:, j]
             if j in self.schema.categories:

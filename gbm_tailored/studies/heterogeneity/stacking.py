@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from scipy.special import expit
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import Study
 from ...weighting.estimators.influence import Influences, total_spread
 
@@ -49,7 +49,7 @@ class Stacking:
 
         def centred(values: np.ndarray) -> np.ndarray:
             """A fold's model knows the mean of the other folds, which says the opposite of the fold's own."""
-            return values - ratio(np.bincount(fold, w * values), np.bincount(fold, w))[fold]
+            return values - safe_divide(np.bincount(fold, w * values), np.bincount(fold, w))[fold]
 
         candidates, y = np.array([centred(values) for values in held_out]), centred(target.y)
         gram, right = (candidates * w) @ candidates.T, candidates @ (w * y)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.covariates import Covariates, dense
+from ..._core.inputs.covariates import Covariates, to_dense
 from ...weighting.classifiers.lgbm import LIGHTGBM_BASICS
 from .new_rows import Columns
 
@@ -34,7 +34,7 @@ class Condition:
     levels: frozenset[int] | None = None
 
     def holds(self, data: Covariates) -> np.ndarray:
-        values = dense(data.values[:, self.column : self.column + 1])[:, 0].astype(float)
+        values = to_dense(data.values[:, self.column : self.column + 1])[:, 0].astype(float)
         met = (self.low < values) & (values <= self.high) if self.levels is None else np.isin(values, list(self.levels))
         return met | (np.isnan(values) & self.or_missing)
 
@@ -122,7 +122,7 @@ def _round_threshold(threshold: float, values: np.ndarray) -> float:
 def _sides(node: dict[str, Any], data: Covariates, reached: np.ndarray) -> tuple[Condition, Condition]:
     """Return the conditions of a LightGBM node's two children. A missing value never seen goes with most rows."""
     j = node["split_feature"]
-    values = dense(data.values[:, j : j + 1])[reached, 0].astype(float)
+    values = to_dense(data.values[:, j : j + 1])[reached, 0].astype(float)
     if j in data.schema.categories:
         levels, missing_left = frozenset(map(int, str(node["threshold"]).split("||"))), False
         left = Condition(j, False, levels=levels)

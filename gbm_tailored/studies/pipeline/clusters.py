@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.inputs.covariates import Schema
-from ..._core.inputs.validation import listing
+from ..._core.inputs.validation import format_values
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.clusters import ClusterSums, by_cluster, has_clusters
-from ..._core.rows.column_sums import expanded_sums, ratio
+from ..._core.rows.column_sums import expanded_sums, safe_divide
 from ..._core.rows.records import Design, Study
+from ..._core.rows.sums import ClusterSums, by_cluster, has_clusters
 from ..._core.warnings import DataWarning
 
 #: An indicator lies in one cluster if a number drawn for each cluster varies less than this among its rows.
@@ -39,7 +39,7 @@ class NamedClusters:
 
     def warnings(self, schema: Schema) -> list[Warning]:
         message = (
-            f"The models leave out {listing([schema.label(j) for j in self.ignored])}: it names the clusters in "
+            f"The models leave out {format_values([schema.label(j) for j in self.ignored])}: it names the clusters in "
             "groups, and the treatment hardly varies within them, so that no comparison within clusters is possible. "
             "Give the clusters' traits as covariates instead."
         )
@@ -55,7 +55,7 @@ def _naming_columns(study: Blocks[Design], schema: Schema) -> tuple[int, ...]:
 
     sums = study.sum(lambda rows: expanded_sums(rows.X, powers(rows)))
     size = sums.first[0]
-    mean, mean_square = ratio(sums.first[1], size), ratio(sums.first[2], size)
+    mean, mean_square = safe_divide(sums.first[1], size), safe_divide(sums.first[2], size)
     is_confined = (sums.second[0] == size) & (size > 1) & (mean_square - mean**2 < _ROUNDING)
 
     levels = [j for j, names in schema.categories.items() for _ in names]
@@ -99,7 +99,7 @@ def with_cluster_levels(study: Blocks[Study], outcomes: Blocks[np.ndarray]) -> B
 
     sums = pairs.sum(cluster_sums)
     weight, treated, residual, treated_residual = sums.parts
-    share = ratio(treated, weight)
+    share = safe_divide(treated, weight)
     slope = (treated_residual - share * residual).sum() / ((treated * (1 - share)).sum() or np.inf)
     low = min(pairs.each(lambda pair: pair[0].y.min(initial=np.inf)))
     high = max(pairs.each(lambda pair: pair[0].y.max(initial=-np.inf)))
@@ -108,7 +108,7 @@ def with_cluster_levels(study: Blocks[Study], outcomes: Blocks[np.ndarray]) -> B
         rows, mu = pair
         assert rows.groups is not None
         weight, treated, residual, _ = np.subtract(sums.for_rows(rows.groups), parts(rows, mu))
-        level = ratio(residual - slope * treated, weight.round(9))
+        level = safe_divide(residual - slope * treated, weight.round(9))
         return (mu + level + [[0], [slope]]).clip(np.minimum(mu, low), np.maximum(mu, high))
 
     return pairs.store(corrected, sums)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.inputs.validation import ARM_NAMES
-from ..._core.progress import progress_bar
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import FittedStudy, Study
+from ..._core.runtime import progress_bar
 from ...weighting.cross_fitting.dealing import cross_fitters
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.cross_fitting.folds import training_rows

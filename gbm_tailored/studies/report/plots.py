@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from ..._core.extras import require
 from ..._core.inputs.validation import check_count
+from ..._core.runtime import import_extra
 from ..._core.table import Table
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#777777"
@@ -18,7 +18,7 @@ _SCORE_TICKS = np.array([1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.1, 0.25])
 
 def _axes(ax: Any, height: float) -> Any:
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6.4, height), layout="constrained")[1]
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(6.4, height), layout="constrained")[1]
     elif not hasattr(ax, "spines"):
         raise ValueError(f"ax must be one Matplotlib Axes, or None, got {type(ax).__name__}")
     ax.spines[["top", "right"]].set_visible(False)

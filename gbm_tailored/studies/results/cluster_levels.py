@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.clusters import ClusterSums
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import Assignment
+from ..._core.rows.sums import ClusterSums
 
 #: Gives a block's residuals, shape (rows, points).
 Residuals = Callable[[Any], np.ndarray]
@@ -38,7 +38,7 @@ class ClusterLevels:
     def of(cls, study: Blocks[Assignment], residuals: Residuals) -> ClusterLevels:
         sums = study.sum(lambda rows: ClusterSums.of(rows.groups, *_parts(rows, residuals)))  # type: ignore[arg-type]
         weight, treated, residual = sums.parts
-        share = ratio(treated, weight)
+        share = safe_divide(treated, weight)
         covariation = study.sum(lambda rows: (rows.w * rows.t) @ residuals(rows)) - (share * residual).sum(axis=0)
         return cls(residuals, sums, covariation / ((treated * (1 - share)).sum() or np.inf))
 
@@ -47,7 +47,7 @@ class ClusterLevels:
         assert rows.groups is not None
         pairs = zip(self.sums.for_rows(rows.groups), _parts(rows, self.residuals), strict=True)
         weight, treated, residual = (total - own for total, own in pairs)
-        return ratio(residual - self.slope * treated, weight.round(9)) + arm * self.slope
+        return safe_divide(residual - self.slope * treated, weight.round(9)) + arm * self.slope
 
     def corrections(self, study: Blocks[Assignment]) -> Blocks[np.ndarray]:
         """Return both arms' `correction`, computed once, shape (arms, points, rows)."""

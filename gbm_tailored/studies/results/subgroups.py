@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.formats import format_labels, plain_label
-from ..._core.inputs.covariates import Schema, dense, sorted_levels
+from ..._core.inputs.covariates import Schema, sorted_levels, to_dense
 from ..._core.inputs.labels import spelling_variants
 from ..._core.inputs.roles import covariate_position, is_name
 from ..._core.inputs.validation import ARM_NAMES, as_vector, missing_mask
@@ -71,7 +71,7 @@ def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: Any) -> tu
     j = covariate_position(schema, name, "groups")
 
     def column(rows: FittedStudy) -> np.ndarray:
-        return dense(rows.X.values[:, j : j + 1])[:, 0]
+        return to_dense(rows.X.values[:, j : j + 1])[:, 0]
 
     values = np.unique(np.concatenate(study.each(lambda rows: np.unique(column(rows))[: MAX_SUBGROUPS + 1])))
     _check_count(len(values))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.formats import format_labels
-from ..._core.inputs.validation import ARM_NAMES, listing
+from ..._core.inputs.validation import ARM_NAMES, format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Study
 from ..._core.rows.sums import Sums
@@ -117,7 +117,7 @@ def thin_subgroups(study: Blocks[Any], horizon: float, labels: list[Any], codes:
     is_thin = (tally.few_at_risk | (tally.events < _LEAST_EVENTS)).any(axis=1) & tally.censored.any()
     message = (
         "In these subgroups one arm has few events, or few rows at risk at the horizon: "
-        f"{listing(list(compress(format_labels(labels), is_thin)), 12)}. Their intervals are rough; merge them."
+        f"{format_values(list(compress(format_labels(labels), is_thin)), 12)}. Their intervals are rough; merge them."
     )
     return [SmallSampleWarning(message)] if is_thin.any() else []
 

@@ -12,7 +12,7 @@ from sklearn.isotonic import isotonic_regression
 
 from ..._core.inputs.validation import check_between
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.table import Table
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean, Outcomes, covariance
@@ -34,7 +34,7 @@ _FEW_EVENTS, _ADDED_EVENTS = 10, 2
 def _simultaneous_level(spread: np.ndarray, level: float) -> float:
     """Return the level at which pointwise limits hold at all the times together with the chance `level`."""
     scale = np.sqrt(spread.diagonal().clip(min=0))
-    variances, directions = np.linalg.eigh(ratio(spread, np.outer(scale, scale)))
+    variances, directions = np.linalg.eigh(safe_divide(spread, np.outer(scale, scale)))
     root = (directions * np.sqrt(variances.clip(min=0))) @ directions.T
     errors = np.random.default_rng(0).normal(size=(_DRAWS, len(scale))) @ root
     critical = np.quantile(np.abs(errors).max(axis=1), level)
@@ -112,7 +112,7 @@ class Curves:
         added = (self.events < _FEW_EVENTS) * _ADDED_EVENTS * row_share**2
         errors = np.sqrt(variances.clip(min=0) + slopes**2 @ added)
         third_cumulants = (self.covariance.diagonal().reshape(2, -1) + added) * row_share * (1 - 2 * self.risks)
-        skewnesses = ratio(slopes**3 @ third_cumulants, errors**3)
+        skewnesses = safe_divide(slopes**3 @ third_cumulants, errors**3)
         points = [
             replace(at_horizon, estimate=value, std_error=error, skewness=skewness)
             for value, error, skewness in zip(slopes @ self.risks, errors, skewnesses, strict=True)

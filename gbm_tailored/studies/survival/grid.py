@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.distribution import Distribution
 from ..._core.rows.records import Study
+from ..._core.rows.sums import Distribution
 from .request import CENSORED, EVENT
 
 #: Up to 60 distinct times of events are all kept. More give way to 30 of their quantiles and 20 even steps.

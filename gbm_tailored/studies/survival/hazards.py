@@ -16,7 +16,7 @@ from scipy.special import expit, logit
 
 from ..._core.inputs.covariates import Covariates, Schema
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import Study
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.cross_fitting.folds import Folds
@@ -142,7 +142,9 @@ def _learn_grades(
 ) -> Blocks[np.ndarray]:
     """Return each row's out-of-fold grades, shape (rows, arms, periods)."""
     cases, passing = counts
-    odds = (1 - _POOLED_SHARE) * ratio(cases, passing) + _POOLED_SHARE * ratio(cases.sum(axis=0), passing.sum(axis=0))
+    odds = (1 - _POOLED_SHARE) * safe_divide(cases, passing) + _POOLED_SHARE * safe_divide(
+        cases.sum(axis=0), passing.sum(axis=0)
+    )
     exposure = np.pad(odds.cumsum(axis=1), [(0, 0), (1, 0)])
     room = max(_SAMPLE_ROWS, _SAMPLE_SHARE * study.sum(lambda rows: np.count_nonzero(rows.w)))
     schema = replace(fitter.backend.schema, width=fitter.backend.schema.width + 1, names=None)
@@ -163,11 +165,11 @@ def _learn_grades(
 def _with_intercepts(cases: np.ndarray, at_risk: np.ndarray, slope: float) -> np.ndarray:
     """Return hazards that follow the grades by `slope`, and expect each arm's cases at each step."""
     total_cases, total = cases.sum(axis=2, keepdims=True), at_risk.sum(axis=2, keepdims=True)
-    intercepts = logit(ratio(total_cases, total))
+    intercepts = logit(safe_divide(total_cases, total))
     for _ in range(_NEWTON_STEPS):
         hazards = expit(intercepts + slope * _LOG_ODDS)
         excess = (at_risk * hazards).sum(axis=2, keepdims=True) - total_cases
-        change = ratio(excess, (at_risk * hazards * (1 - hazards)).sum(axis=2, keepdims=True))
+        change = safe_divide(excess, (at_risk * hazards * (1 - hazards)).sum(axis=2, keepdims=True))
         if np.abs(change).max() < 1e-9:
             break
         intercepts -= change.clip(-_LARGEST_STEP, _LARGEST_STEP)
@@ -194,7 +196,7 @@ def fit_hazard(
     ending = _Ending(status, steps)
     counts = study.sum(ending.counts)[..., 0]
     by_step = counts[0].sum(axis=0)
-    middles = ratio(by_step.cumsum() - by_step / 2, by_step.sum())
+    middles = safe_divide(by_step.cumsum() - by_step / 2, by_step.sum())
     period = np.unique(np.minimum(_PERIODS * middles, _PERIODS - 1).astype(int), return_inverse=True)[1]
 
     if _can_be_learnt(fitter, study, ending):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.rows.blocks import Blocks, side_by_side
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import FittedStudy
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.estimators.means import Outcomes
@@ -143,7 +143,7 @@ def _largest_weights(study: Blocks[GridStudy], steps: int) -> np.ndarray:
 
     sizes, leaving, censored = study.sum(by_step).reshape(3, 2, steps)
     rows_at_risk, at_risk = sums_from_each_step(sizes), sums_from_each_step(leaving)
-    growth = 1 + ratio(censored[:, :-1], at_risk[:, 1:])
+    growth = 1 + safe_divide(censored[:, :-1], at_risk[:, 1:])
     return np.sqrt(rows_at_risk) * np.pad(growth.cumprod(axis=1), [(0, 0), (1, 0)], constant_values=1)
 
 

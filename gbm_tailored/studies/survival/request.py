@@ -11,8 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..._core.inputs.request import Request
-from ..._core.inputs.roles import describe, is_name
-from ..._core.inputs.validation import as_vector, check_finite, distinct_values, listing, missing_mask, reject
+from ..._core.inputs.roles import describe_role, is_name
+from ..._core.inputs.validation import (
+    as_vector,
+    check_finite,
+    distinct_values,
+    format_values,
+    missing_mask,
+    refuse_rows,
+)
 
 #: The codes in `Study.status`.
 CENSORED, EVENT, COMPETING = 0, 1, 2
@@ -34,14 +41,16 @@ def _holds(values: np.ndarray, kind: str, types: Any) -> bool:
 def _read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
     """Return a new vector of times, with durations in days, and whether they were durations."""
     array = as_vector(values, name)
-    reject(missing_mask(array), name, "missing values", "a row without an event needs the time when it was last seen")
+    refuse_rows(
+        missing_mask(array), name, "missing values", "a row without an event needs the time when it was last seen"
+    )
     if _holds(array, "M", (datetime.date, np.datetime64)):
         raise ValueError(f"{name} holds dates; subtract the date on which each row's follow-up began")
     are_durations = _holds(array, "m", _DURATIONS)
     if are_durations:
         array = array.astype("timedelta64[us]") / np.timedelta64(1, "D")
     times = check_finite(array, name).copy()
-    reject(times < 0, name, "negative values", "times count from the start of each row's follow-up")
+    refuse_rows(times < 0, name, "negative values", "times count from the start of each row's follow-up")
     return times, are_durations
 
 
@@ -67,7 +76,7 @@ class SurvivalRequest(Request):
         if not self.event_labels:
             raise ValueError("event is empty; give the value of the status that marks the event")
         if self.censored is not None and (both := set(self.event_labels) & set(_as_list(self.censored))):
-            raise ValueError(f"event and censored both name the status {listing(list(both))}; give each its own")
+            raise ValueError(f"event and censored both name the status {format_values(list(both))}; give each its own")
 
     @property
     def in_days(self) -> bool:
@@ -85,7 +94,7 @@ class SurvivalRequest(Request):
         return self.censored is None and not is_usual
 
     def name(self, role: str) -> str:
-        return describe("time", self.outcomes[role]) if role == "outcome" else super().name(role)
+        return describe_role("time", self.outcomes[role]) if role == "outcome" else super().name(role)
 
     def fixed_times(self) -> np.ndarray:
         """Return the times that the curves must hold, in rising order. The last is the horizon."""
@@ -97,7 +106,7 @@ class SurvivalRequest(Request):
         if self.times is None:
             return np.array([horizon])
         times = self._in_units_of_horizon(self.times if np.ndim(self.times) else [self.times], "times")
-        reject(times > horizon, "times", "values beyond the horizon")
+        refuse_rows(times > horizon, "times", "values beyond the horizon")
         if (count := len(np.unique(times))) > _MOST_TIMES:
             raise ValueError(f"times has {count:,} values, but may have {_MOST_TIMES}; it lists points for the curves")
         return np.union1d(times, horizon)
@@ -120,17 +129,20 @@ class SurvivalRequest(Request):
             return _as_list(self.censored)
         if self.event is None and not all(isinstance(label, numbers.Real) for label in labels):
             raise ValueError(
-                f"{name} holds labels ({listing(labels)}); pass event= to say which is the event, and censored= "
+                f"{name} holds labels ({format_values(labels)}); pass event= to say which is the event, and censored= "
                 "if there are more than two"
             )
         if not self.censored_is_implied:
             return [CENSORED]
         others = [label for label in labels if label not in self.event_labels]
         if len(others) == len(labels):
-            raise ValueError(f"{name} has no event: event={self.event!r} is not one of its values, {listing(labels)}")
+            raise ValueError(
+                f"{name} has no event: event={self.event!r} is not one of its values, {format_values(labels)}"
+            )
         if len(others) > 1:
             raise ValueError(
-                f"{name} has several labels besides the event ({listing(others)}); pass censored= to say which mean "
+                f"{name} has several labels besides the event ({format_values(others)}); pass "
+                "censored= to say which mean "
                 "that follow-up ended, and the rest count as competing events"
             )
         return others
@@ -142,7 +154,7 @@ class SurvivalRequest(Request):
         if len(labels) > MAX_STATUSES or any(isinstance(label, float) and label % 1 for label in labels):
             raise ValueError(
                 f"{name} must say how each row's follow-up ended (0 if censored, 1 for the event), but has the values "
-                f"{listing(labels)}; the order of the arguments is treatment, time, status"
+                f"{format_values(labels)}; the order of the arguments is treatment, time, status"
             )
         meaning = dict.fromkeys(self.censored_labels(labels), CENSORED) | dict.fromkeys(self.event_labels, EVENT)
         codes = np.array([meaning.get(label, COMPETING) for label in labels], dtype=np.int8)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.progress import progress_bar
 from ..._core.rows.blocks import Blocks
+from ..._core.runtime import progress_bar
 from ...weighting.cross_fitting.dealing import cross_fitters
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.cross_fitting.reading import Reading

@@ -12,17 +12,18 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..._core.callers import callers
-from ..._core.inputs.covariates import Covariates, Schema, encode, learn
+from ..._core.inputs.covariates import Covariates, Schema
+from ..._core.inputs.encoding import read_covariates, read_new_rows
 from ..._core.inputs.validation import (
     check_aligned,
     check_arm_weights,
     check_finite,
     check_weights,
     distinct_values,
-    listing,
+    format_values,
 )
 from ..._core.rows.records import Design
+from ..._core.warnings import callers
 from ...plugin.rules import Rule, get_rule
 from .merged_rows import canonical_rows
 
@@ -49,12 +50,12 @@ def _binary_labels(y: Any, owner: str) -> tuple[np.ndarray, np.ndarray]:
     if classes.dtype.kind in "fc":
         check_finite(classes, "treatment y")
     if len(classes) == 1:
-        raise ValueError(f"treatment y has only one class, {listing(classes)}; it needs two values")
+        raise ValueError(f"treatment y has only one class, {format_values(classes)}; it needs two values")
     if len(classes) > 2:
         continuous = " It looks continuous." if classes.dtype.kind == "f" and (classes % 1).any() else ""
         raise ValueError(
             f"Only binary classification is supported. Treatment y has {len(classes)} values, not two: "
-            f"{listing(classes)}.{continuous}"
+            f"{format_values(classes)}.{continuous}"
         )
     return classes, t
 
@@ -86,7 +87,7 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self: Self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to the table `X` and the labels `y`. The greater of the two labels is the positive class."""
-        data = learn(X)
+        data = read_covariates(X)
         classes, t = _binary_labels(y, type(self).__name__)
         check_aligned({"X": X, "treatment y": y, "sample_weight": sample_weight})
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) != 1:
@@ -120,7 +121,7 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
 
     def _raw_margins(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "rule_")
-        blocks = encode(X, self.schema_, type(self).__name__)
+        blocks = read_new_rows(X, self.schema_, type(self).__name__)
         return np.concatenate([self._margins(block) for block in blocks], dtype=float)
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -157,7 +158,7 @@ class _RuleScorer:
         check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         labels = column_or_1d(y)
         if not np.isin(labels, estimator.classes_).all():
-            raise ValueError(f"y has labels other than the fitted classes {listing(estimator.classes_)}")
+            raise ValueError(f"y has labels other than the fitted classes {format_values(estimator.classes_)}")
         losses = self.rule.loss(labels == estimator.classes_[1], estimator.predict_proba(X)[:, 1])
         return -float(np.average(losses, weights=None if sample_weight is None else check_weights(sample_weight)))
 

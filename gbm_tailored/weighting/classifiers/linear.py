@@ -11,7 +11,7 @@ from scipy.optimize import linprog, minimize
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold
 
-from ..._core.inputs.covariates import Covariates, dense
+from ..._core.inputs.covariates import Covariates, to_dense
 from ..._core.inputs.validation import as_floats, check_arm_sizes, check_between, check_count
 from ..._core.rows.column_sums import impute, mean_and_scale
 from ..._core.warnings import warn
@@ -42,7 +42,7 @@ class _Problem:
             squares = weighted.multiply(self.Z) if sparse.issparse(self.Z) else weighted * self.Z
             diagonal = np.ravel(squares.sum(axis=0)) + penalty
             return sparse.diags(1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf)))
-        hessian = dense(self.Z.T @ weighted) + np.diag(penalty)
+        hessian = to_dense(self.Z.T @ weighted) + np.diag(penalty)
         unit = 1 / np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), np.inf))
         values, vectors = np.linalg.eigh(hessian * np.outer(unit, unit))
         keep = values > 1e-13 * values.max()  # Collinear directions stay where they are.

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._core.extras import require
-from ..._core.inputs.covariates import Covariates, dense, row_blocks
+from ..._core.inputs.covariates import Covariates, row_blocks, to_dense
 from ..._core.inputs.validation import check_between, check_count
 from ..._core.rows.column_sums import impute, mean_and_scale
+from ..._core.runtime import import_extra
 from ..._core.warnings import warn
 from ...plugin.rules import Rule
 from .base import TailoredClassifier, draw_seed
@@ -85,7 +85,7 @@ class TailoredMLPClassifier(TailoredClassifier):
         return [check_count(size, "hidden_layer_sizes") for size in np.ravel(self.hidden_layer_sizes).tolist()]
 
     def _standardised(self, expanded: Any) -> np.ndarray:
-        return (dense(impute(expanded, self.means_)) - self.means_) / self.scales_
+        return (to_dense(impute(expanded, self.means_)) - self.means_) / self.scales_
 
     def _hold_out(self, t: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         arms = [rng.permutation(np.flatnonzero(t == arm)) for arm in (0, 1)]
@@ -94,7 +94,7 @@ class TailoredMLPClassifier(TailoredClassifier):
         return (np.setdiff1d(everything, test), test) if all(map(len, held_out)) else (everything, everything)
 
     def _fit(self, rule: Rule, data: Covariates, t: np.ndarray, w: np.ndarray) -> None:
-        torch = require("torch", "torch")
+        torch = import_extra("torch", "torch")
         from ...torch import tailored_loss
 
         hidden, rng = self._check_settings(), np.random.default_rng(draw_seed(self.random_state))

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.documents import Format, schema_from_json, schema_to_json
+from ..._core.files import FileFormat
+from ..._core.inputs.covariates import schema_from_json, schema_to_json
 from ...plugin.objectives.errors import explained
 from ...plugin.pilot.terms.model import TermModel
 from ...plugin.rules import rule_from_json
 
 FORMAT, VERSION = "gbm_tailored.model", 2
-_FILE = Format("model", VERSION)
+_FILE = FileFormat("model", VERSION)
 
 
 def save(classifier: Any, path: str | os.PathLike[str]) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.inputs.covariates import Covariates, dense
+from ..._core.inputs.covariates import Covariates, to_dense
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from .backend import FoldModel
@@ -26,7 +26,7 @@ def _squared_changes(block: tuple[Design, Folds], models: Sequence[FoldModel], b
         test = rng.permutation(test[rows.w[test] > 0])[: max(8, _ROWS // (width * blocks))]
         if len(test) < 2:
             continue
-        values = dense(rows.X.values[test])
+        values = to_dense(rows.X.values[test])
         predicted = model.predict(Covariates(schema.stored(values), schema))[..., None, :]
         for columns in np.array_split(np.arange(width), min(width, 1 + width * values.size // _CELLS)):
             copies = np.tile(values, (len(columns), 1, 1))

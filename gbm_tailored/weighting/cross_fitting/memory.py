@@ -12,10 +12,9 @@ import numpy as np
 from sklearn.base import clone
 
 from ..._core.inputs.covariates import Covariates, Schema
-from ..._core.memory import release_freed_memory
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design, Study
-from ..._core.threads import one_blas_thread, usable_cores
+from ..._core.runtime import one_blas_thread, release_freed_memory, usable_cores
 from ...studies.pipeline.outcome import model as outcome
 from ...studies.pipeline.outcome.model import OutcomeModel, OutcomeStart, TreeSettings
 from ..classifiers.boosted import BoostedClassifier, thread_count

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.inputs.columns import as_frame
-from ..._core.inputs.covariates import Covariates, learn, sorted_levels
+from ..._core.inputs.covariates import Covariates, sorted_levels
+from ..._core.inputs.encoding import read_covariates
 from ..._core.inputs.request import Request
-from ..._core.inputs.roles import Roles, resolve
+from ..._core.inputs.roles import Roles, look_up_columns
 from ..._core.inputs.validation import (
     as_vector,
     check_aligned,
@@ -130,8 +131,8 @@ def _with_clusters_as_categories(data: Covariates, labels: Any) -> Covariates:
 
 def read_table(X: Any, request: Request, options: Options) -> Reading:
     """Validate and encode a table in memory."""
-    X, values = resolve(X, request.covariates, request.columns())
-    data = learn(X).detached_from(X)
+    X, values = look_up_columns(X, request.covariates, request.columns())
+    data = read_covariates(X).detached_from(X)
     check_aligned({"X": X} | {request.name(role): column for role, column in values.items()})
     coding = Coding.of(Tally.of(values, request), request, options)
     groups = check_groups(values.get("groups"), request.name("groups"))

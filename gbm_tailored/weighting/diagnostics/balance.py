@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ColumnSums, expanded_sums, ratio
+from ..._core.rows.column_sums import ColumnSums, expanded_sums, safe_divide
 from ..._core.rows.records import ScoredDesign
 from ..._core.table import Table
 from .distances import largest_cdf_gaps
@@ -56,7 +56,7 @@ class Moments:
         plain, weighted, squared = slice(0, 4), slice(2, 4), slice(4, 6)
         mean = sums.mean()[weighted]
         squares = sums.second[squared] - 2 * mean * sums.first[squared] + mean**2 * sums.weight[squared]
-        gap_variance = ratio(np.maximum(squares, 0), sums.weight[weighted] ** 2).sum(axis=0)
+        gap_variance = safe_divide(np.maximum(squares, 0), sums.weight[weighted] ** 2).sum(axis=0)
         return cls(labels, centre, _Arms(*sums.mean(np.nan)[plain]), _Arms(*sums.variance(np.nan)[plain]), gap_variance)
 
     def _standardised(self, gap: np.ndarray) -> np.ndarray:
@@ -104,8 +104,8 @@ def balance_table(study: Blocks[ScoredDesign], estimand: str, moments: Moments) 
             "mean_treated": means.treated + moments.centre,
             "smd_before": moments.smd_before,
             "smd_after": moments.smd_after,
-            "variance_ratio_before": ratio(variances.treated, variances.control, np.nan),
-            "variance_ratio_after": ratio(variances.weighted_treated, variances.weighted_control, np.nan),
+            "variance_ratio_before": safe_divide(variances.treated, variances.control, np.nan),
+            "variance_ratio_after": safe_divide(variances.weighted_treated, variances.weighted_control, np.nan),
             "ks_before": distances[0],
             "ks_after": distances[1],
         }

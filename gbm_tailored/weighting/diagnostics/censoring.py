@@ -10,9 +10,9 @@ import re
 
 import numpy as np
 
-from ..._core.inputs.covariates import Schema, dense
+from ..._core.inputs.covariates import Schema, to_dense
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import Study, join
+from ..._core.rows.records import Study, concatenate_blocks
 from ..._core.warnings import DataWarning
 
 #: The check reads about 5,000 rows, or 5,000,000 cells if that is less.
@@ -53,7 +53,7 @@ def _status_column(rows: Study, outcome: str) -> int | None:
     rows = rows.take(shuffled[np.argsort(rows.y[shuffled], kind="stable")])
     if len(np.unique(rows.y)) < _LEAST_TIMES or rows.y[0] < 0:
         return None
-    for j, x in enumerate(dense(rows.X.values).T):
+    for j, x in enumerate(to_dense(rows.X.values).T):
         is_marked = _are_named_so(outcome, rows.X.schema.label(j)) or _marks_the_end(rows.y, x)
         if is_marked and 2 <= len(np.unique(x)) <= _MOST_STATUSES:
             return j
@@ -70,7 +70,7 @@ def censored_outcome(study: Blocks[Study], schema: Schema, outcome: str | None =
         draws = np.random.default_rng(rows.offset).random(len(rows.t))
         return [rows.take(np.flatnonzero((draws < chance) & (rows.with_outcome().w > 0)))]
 
-    found = study.sum_then(glance, lambda parts: _status_column(join(parts), outcome or ""))
+    found = study.sum_then(glance, lambda parts: _status_column(concatenate_blocks(parts), outcome or ""))
     if found is None:
         return []
     message = (

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from ..._core.inputs.validation import ARM_NAMES, listing
+from ..._core.inputs.validation import ARM_NAMES, format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Scored
 from ..._core.warnings import (
@@ -83,7 +83,9 @@ def poor_overlap(
         "rests on extrapolation, and its interval may be too narrow. "
     )
     if names := culprits():
-        message += f"The arms are told apart mostly by {listing(names)}; leave out any that the treatment affects. "
+        message += (
+            f"The arms are told apart mostly by {format_values(names)}; leave out any that the treatment affects. "
+        )
     return [OverlapWarning(message + remedy)]
 
 
@@ -214,7 +216,9 @@ def rough_subgroups(
     }
     named = {fault: list(compress(labels, found)) for fault, found in faults.items()}
     return [
-        SmallSampleWarning(f"In these subgroups {fault}: {listing(names, 12)}. Their intervals are rough; merge them.")
+        SmallSampleWarning(
+            f"In these subgroups {fault}: {format_values(names, 12)}. Their intervals are rough; merge them."
+        )
         for fault, names in named.items()
         if names
     ]
@@ -255,7 +259,8 @@ def outcome_given_away(unexplained: float, by_treatment: float, binary: bool, cu
     names = culprits()
     message = (
         f"The covariates nearly determine the outcome: they leave {unexplained:.2g} of its variance"
-        f"{f', mostly through {listing(names)}' if names else ''}. A column that was measured after the treatment "
+        f"{f', mostly through {format_values(names)}' if names else ''}. A column that was "
+        "measured after the treatment "
         "hides the effect. Name the pre-treatment columns in covariates=."
     )
     return [LeakageWarning(message)]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.clusters import by_cluster, has_clusters
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import PredictedOutcomes, Scored
+from ..._core.rows.sums import by_cluster, has_clusters
 from ..._core.warnings import BiasWarning
 
 #: The cluster plainly confounds if the bias is 2.8 of its own standard errors, and half of the estimate's.
@@ -19,7 +19,7 @@ def rows_per_unit(study: Blocks[Scored]) -> float:
     count, total = study.sum(lambda rows: rows.sizes().sum()), study.sum(lambda rows: rows.w.sum())
     if has_clusters(study):
         return float(count * by_cluster(study, lambda rows: [rows.w / total], lambda shares: shares @ shares))
-    return float(count * study.sum(lambda rows: ratio((rows.w / total) ** 2, rows.multiplicity()).sum()))
+    return float(count * study.sum(lambda rows: safe_divide((rows.w / total) ** 2, rows.multiplicity()).sum()))
 
 
 def design_effect(study: Blocks[Scored]) -> float:
@@ -27,7 +27,7 @@ def design_effect(study: Blocks[Scored]) -> float:
     if not has_clusters(study):
         return 1.0
     between = by_cluster(study, lambda rows: [rows.w * (rows.t - rows.p)], lambda sums: sums @ sums)
-    alone = study.sum(lambda rows: ratio((rows.w * (rows.t - rows.p)) ** 2, rows.multiplicity()).sum())
+    alone = study.sum(lambda rows: safe_divide((rows.w * (rows.t - rows.p)) ** 2, rows.multiplicity()).sum())
     return max(float(between / alone), 1.0)
 
 
@@ -48,8 +48,8 @@ def cluster_confounds(study: Blocks[PredictedOutcomes], estimand: str, std_error
     def bias_and_error(
         signed: np.ndarray, residual: np.ndarray, own: np.ndarray, weight: np.ndarray, squares: np.ndarray
     ) -> tuple[float, float]:
-        others = (weight - ratio(squares, weight)).round(9)
-        biases = ratio(signed * residual - own, others)
+        others = (weight - safe_divide(squares, weight)).round(9)
+        biases = safe_divide(signed * residual - own, others)
         return biases.sum(), np.sqrt(biases @ biases)
 
     bias, error = by_cluster(study, parts, bias_and_error)

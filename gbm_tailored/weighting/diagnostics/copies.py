@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.covariates import Schema, dense
+from ..._core.inputs.covariates import Schema, to_dense
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design, Study
 
@@ -54,7 +54,7 @@ class _Evidence:
 
 
 def _evidence(block: Design, rows: Any, columns: Any) -> _Evidence:
-    values, t = dense(block.X.values[rows][:, columns]), block.t[rows]
+    values, t = to_dense(block.X.values[rows][:, columns]), block.t[rows]
     equals_outcome = np.zeros(values.shape[1], dtype=bool)
     if isinstance(block, Study):
         unknown = False if block.observed is None else ~block.observed[rows, None]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import ScoredDesign
 
 #: Up to 20,000 rows in one block, the distributions are compared at every value. Beyond, sorting takes too long.
@@ -41,7 +41,7 @@ def _gaps(cumulative: np.ndarray) -> np.ndarray:
     """Return the largest gap between the first two distributions, and between the last two."""
     if not cumulative.shape[1]:
         return np.full(2, np.nan)
-    shares = cumulative * ratio(np.ones(4), cumulative[:, -1], np.nan)[:, None]
+    shares = cumulative * safe_divide(np.ones(4), cumulative[:, -1], np.nan)[:, None]
     return np.abs(shares[1::2] - shares[::2]).max(axis=1)
 
 

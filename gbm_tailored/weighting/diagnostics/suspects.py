@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import rankdata
 
-from ..._core.inputs.covariates import Schema, dense
+from ..._core.inputs.covariates import Schema, to_dense
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import Design, Study, join
+from ..._core.rows.records import Design, Study, concatenate_blocks
 from ..._core.warnings import LeakageWarning
 
 #: The checks read at most 2,500 rows of each arm, and five million cells.
@@ -80,7 +80,7 @@ def _findings(rows: Design) -> Iterator[str]:
         _Variable(rows.y[observed], observed_groups) if isinstance(rows, Study) and len(rows.y[observed]) else None
     )
     for j in np.flatnonzero(np.ravel((matrix != 0).sum(axis=0)) >= _LEAST_ROWS).tolist():
-        x = dense(matrix[:, j : j + 1])[:, 0].astype(float)
+        x = to_dense(matrix[:, j : j + 1])[:, 0].astype(float)
         column, name = _Variable(x, rows.groups), schema.describe(j)
         if j not in schema.categories and _is_identifier(schema.label(j), x[in_file_order]):
             yield f"{name} looks like an identifier"
@@ -101,7 +101,7 @@ def suspect_columns(study: Blocks[Design], schema: Schema) -> list[Warning]:
         draws = np.random.default_rng(rows.offset).random(len(rows.t))
         return [rows.take(np.flatnonzero((draws < chances[rows.t]) & (rows.w > 0)))]
 
-    findings = study.sum_then(glance, lambda parts: list(_findings(join(parts))))
+    findings = study.sum_then(glance, lambda parts: list(_findings(concatenate_blocks(parts))))
     if not findings:
         return []
     more = f"; and {len(findings) - 8} more" if len(findings) > 8 else ""

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.inputs.covariates import learn
+from ..._core.inputs.encoding import read_covariates
 from ..._core.inputs.validation import ARM_NAMES, check_aligned
-from ..._core.rows.arrays import checked_sample
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import Scored, ScoredDesign
+from ..._core.rows.records import Scored, ScoredDesign, read_arrays
 from ..._core.table import Table
 from .balance import Moments, balance_table
 from .overlap import ScoreHistogram, scarce_share
@@ -74,9 +73,9 @@ def diagnose(
 
     The scores should be out-of-fold or known. The keywords are those of `ipw`.
     """
-    data = learn(X)
+    data = read_covariates(X)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
-    scored = checked_sample(t, p, estimand, sample_weight, None, treated, weight_kind).only()
+    scored = read_arrays(t, p, estimand, sample_weight, None, treated, weight_kind).only()
     sample = Blocks(ScoredDesign(**scored.parts(), X=data))
     return diagnose_sample(sample, estimand, data.schema.expanded_labels(), scarce_share(sample, estimand))
 

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._core.inputs.covariates import dense
+from ..._core.inputs.covariates import to_dense
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.clusters import ClusterSums
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import Assignment, Scored
-from ..._core.rows.sums import Sums
+from ..._core.rows.sums import ClusterSums, Sums
 from .intervals import Estimate
 
 #: With fewer effective units in an arm, an interval is corrected.
@@ -61,11 +60,11 @@ class Spread(Sums):
         if count is not None:
             share = 1 / np.maximum(count, 1)
             influence, squares = sparse.diags(np.sqrt(share)) @ influence, share[:, None] * squares
-        return cls(dense(influence.T @ influence), clusters, arm_weights.sum(axis=0), squares.sum(axis=0))
+        return cls(to_dense(influence.T @ influence), clusters, arm_weights.sum(axis=0), squares.sum(axis=0))
 
     @property
     def effective_units(self) -> np.ndarray:
-        return ratio(self.weight**2, self.squared_weight)
+        return safe_divide(self.weight**2, self.squared_weight)
 
 
 def _influences(study: Blocks[Scored], influence: Callable[[Any], Any], estimand: str) -> Blocks[Influences]:
@@ -162,8 +161,8 @@ class ArmMoments(Sums):
     def of(cls, rows: Any, scale: float) -> ArmMoments:
         """`rows` holds the `Influences` on one statistic, whose standard error is `scale`."""
         weights = rows.arm_weights
-        single = ratio(weights, np.broadcast_to(rows.multiplicity()[:, None], weights.shape))
-        residuals = ratio(np.broadcast_to(rows.values / scale, weights.shape), weights)
+        single = safe_divide(weights, np.broadcast_to(rows.multiplicity()[:, None], weights.shape))
+        residuals = safe_divide(np.broadcast_to(rows.values / scale, weights.shape), weights)
         terms = (1, single, single**2, np.abs(residuals), residuals**2, residuals**3)
         return cls(*((weights * term).sum(axis=0) for term in terms))
 

@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.clusters import by_cluster, has_clusters
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import ScoredOutcomes
-from ..._core.rows.sums import Sums
+from ..._core.rows.sums import Sums, by_cluster, has_clusters
 
 #: With fewer events, an arm's residuals understate its variance; with none they show no variance at all.
 _FEW_EVENTS = 10
@@ -38,7 +37,7 @@ class EventCounts(Sums):
         weights = np.array(rows.arm_weights(estimand))
         events = (weights > 0) & (rows.y != usual)
         count, sizes = rows.multiplicity(), np.where(events.any(axis=0), rows.y - usual, 0)
-        squared_weight = ratio(weights**2, np.broadcast_to(count, weights.shape)).sum(axis=1)
+        squared_weight = safe_divide(weights**2, np.broadcast_to(count, weights.shape)).sum(axis=1)
         present, differing = (np.rint(mask @ count).astype(int) for mask in (weights > 0, events))
         return cls(present, differing, weights.sum(axis=1), squared_weight, count @ sizes**2)
 
@@ -47,7 +46,7 @@ class EventCounts(Sums):
         return self.squared_size / max(self.events.sum(), 1)
 
     def added_variance(self) -> np.ndarray:
-        one_row_share = ratio(self.squared_weight, self.weight**2)
+        one_row_share = safe_divide(self.squared_weight, self.weight**2)
         return (self.events < _FEW_EVENTS) * _ADDED_EVENTS * self.mean_squared_size * one_row_share**2
 
 

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import column_sums, ratio
+from ..._core.rows.column_sums import column_sums, safe_divide
 from ..._core.rows.records import PredictedOutcomes
 from ..._core.rows.sums import Sums
 from .bounds import Limits
@@ -86,7 +86,7 @@ def _balance_at(slope: float, study: Blocks[Rows], estimand: str, totals: _Total
     sums = study.sum(lambda rows: column_sums(features(rows).T, rows.w[None]))
     centre, scale = sums.mean().T, np.sqrt(sums.variance()).T
     rounding = 1e-6 * scale.max() + 1e-12 * max(abs(mean0), abs(mean1))
-    unit = ratio(np.ones_like(scale), scale * (scale > rounding))  # A constant feature is left out.
+    unit = safe_divide(np.ones_like(scale), scale * (scale > rounding))  # A constant feature is left out.
 
     def problem_of(rows: Rows) -> BalancingProblem:
         standardised = (features(rows) - centre) * unit

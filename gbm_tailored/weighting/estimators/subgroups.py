@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import chdtrc, fdtrc, ndtri
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ratio
+from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import PredictedOutcomes
 from .formulas import aipw_effect, aipw_terms
 from .influence import as_estimate, spread_of
@@ -70,7 +70,7 @@ def on_normal_scale(effects: Sequence[Estimate], covariance: np.ndarray) -> np.n
         for effect, gap, error in zip(effects, gaps, errors, strict=True)
     ]
     normal = -ndtri(np.array([test.p_value for test in tests]) / 2)
-    widening = np.maximum(ratio(np.abs(gaps) / errors, normal, 1.0), 1)
+    widening = np.maximum(safe_divide(np.abs(gaps) / errors, normal, 1.0), 1)
     return covariance * np.outer(widening, widening)
 
 

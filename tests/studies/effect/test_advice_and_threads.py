@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gbm_tailored as gt
-from gbm_tailored._core.threads import one_blas_thread
+from gbm_tailored._core.runtime import one_blas_thread
 
 from ...helpers import confounded
 

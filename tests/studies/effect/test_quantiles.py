@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import gbm_tailored as gt
-from gbm_tailored._core.rows.distribution import Distribution
+from gbm_tailored._core.rows.sums import Distribution
 
 from ...helpers import confounded
 

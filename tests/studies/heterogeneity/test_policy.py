@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import gbm_tailored as gt
-from gbm_tailored._core.inputs.covariates import learn
+from gbm_tailored._core.inputs.encoding import read_covariates
 from gbm_tailored.studies.heterogeneity.new_rows import Columns
 from gbm_tailored.studies.heterogeneity.trees import fit_tree
 
@@ -99,7 +99,7 @@ def test_a_tree_does_what_its_text_says_and_beats_treating_all_or_none(seed, dep
         frame.year > 2012,
     ]
     benefit, w = rng.normal(size=6) @ (np.array(signals) - 0.3), rng.uniform(0.5, 2, n)
-    data = learn(frame)
+    data = read_covariates(frame)
     leaves = fit_tree(data, benefit, w, depth)
     assert_array_equal(leaves(data), as_described(leaves.describe(Columns.of(data.schema, frame)), frame))
     assert (w * benefit) @ leaves(data) >= max(0, w @ benefit) - 1e-9
@@ -108,7 +108,7 @@ def test_a_tree_does_what_its_text_says_and_beats_treating_all_or_none(seed, dep
 
 def test_a_long_list_of_labels_is_given_by_its_exceptions():
     frame = pd.DataFrame({"shop": pd.Categorical(np.arange(200) % 20)})
-    data = learn(frame)
+    data = read_covariates(frame)
     leaves = fit_tree(data, np.where(frame.shop.isin([3, 7]), -1.0, 1.0), np.ones(200), 1)
     assert leaves.describe(Columns.of(data.schema, frame)) == ["shop is none of 3, 7"]
 

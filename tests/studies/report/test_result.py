@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 import gbm_tailored as gt
-from gbm_tailored._core import progress as progress_module
+from gbm_tailored._core import runtime as progress_module
 
 from ...helpers import messy_frame
 

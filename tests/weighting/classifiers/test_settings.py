@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
-from gbm_tailored._core.inputs import documents
+from gbm_tailored._core import files
 from gbm_tailored.weighting.classifiers import lgbm
 
 from ...helpers import confounded
@@ -138,7 +138,7 @@ def test_probabilities_are_sound_inside_meta_estimators(meta):
 def test_an_oversized_model_file_is_refused_unread(data, tmp_path, monkeypatch):
     model = LGBM(n_estimators=2).fit(data.X, data.t)
     model.save_model(tmp_path / "model")
-    monkeypatch.setattr(documents, "MAX_BYTES", 100)
+    monkeypatch.setattr(files, "MAX_BYTES", 100)
     for call in (LGBM.load_model, model.save_model):
         with pytest.raises(ValueError, match="over the limit of 100"):
             call(tmp_path / "model")

@@ -4,7 +4,7 @@ import pytest
 from lifelines import datasets
 
 import gbm_tailored as gt
-from gbm_tailored._core.inputs.covariates import learn
+from gbm_tailored._core.inputs.encoding import read_covariates
 from gbm_tailored._core.rows.blocks import Blocks
 from gbm_tailored._core.rows.records import Study
 from gbm_tailored.weighting.diagnostics.censoring import censored_outcome
@@ -12,7 +12,7 @@ from gbm_tailored.weighting.diagnostics.censoring import censored_outcome
 
 def alarms(frame, outcome, named=True):
     frame = frame.dropna(subset=outcome)
-    X, rows = learn(frame.drop(columns=outcome)), len(frame)
+    X, rows = read_covariates(frame.drop(columns=outcome)), len(frame)
     study = Study(X=X, t=np.arange(rows) % 2, y=frame[outcome].to_numpy(float), w=np.ones(rows))
     return [str(found) for found in censored_outcome(Blocks(study), X.schema, outcome if named else None)]
 

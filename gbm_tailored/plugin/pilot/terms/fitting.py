@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from ...._core.inputs.covariates import dense
-from ...._core.rows.column_sums import ratio
+from ...._core.inputs.covariates import to_dense
+from ...._core.rows.column_sums import safe_divide
 from .factors import BOUND, Basis, standardised
 from .indexes import propose_indexes
 from .model import Combination, Factor, LevelEffects, Term, TermModel, TermValues, WeakSlopes
@@ -76,7 +76,7 @@ class Regression:
         return replace(self, matrix=self.matrix[rows], label=self.label[rows], w=self.w[rows], groups=groups)
 
     def has_enough_of_each_label(self) -> bool:
-        flags = [self.label] * self.binary + [dense(self.matrix[:, -1:])] * self.by_arm
+        flags = [self.label] * self.binary + [to_dense(self.matrix[:, -1:])] * self.by_arm
         return all(min(flag.sum(), (1 - flag).sum()) >= _LEAST_DRAFT_ROWS for flag in flags)
 
     def loss(self, margins: np.ndarray) -> float:
@@ -101,7 +101,7 @@ def _newton_sums(
     gram = penalty * residuals.dispersion * np.eye(len(terms))
     right, squares = np.zeros((2, len(terms)))
     root = np.sqrt(residuals.curvature)
-    pearson = ratio(residuals.gradient, root)
+    pearson = safe_divide(residuals.gradient, root)
     root, working, pearson_squares = (
         part.astype(values.dtype) for part in (root, root * margins + pearson, pearson**2)
     )
@@ -265,7 +265,7 @@ class _Fit:
         _share_out(gains, self.core.terms, np.square(self.core.coefficients) * squares)
         for column, index in reversed(list(enumerate(self.values.indexes, width))):
             squared = np.square(index.coefficients)
-            _share_out(gains, index.terms, gains[column] * ratio(squared, squared.sum()))
+            _share_out(gains, index.terms, gains[column] * safe_divide(squared, squared.sum()))
         for effects in self.small_effects.values():
             if isinstance(effects, LevelEffects):
                 gains[effects.column] += curvature @ effects(self.problem.matrix) ** 2

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ...._core.compiled import kernel
-from ...._core.inputs.covariates import dense, row_blocks
+from ...._core.inputs.covariates import row_blocks, to_dense
 from ...._core.rows.column_sums import impute
 
 #: Margins go at most this far beyond a model's limits.
@@ -100,7 +100,7 @@ class TermValues:
             else:
                 if len(self._columns) * self.rows > _COPIED_CELLS:
                     self._columns = {k: values for k, values in self._columns.items() if k >= self.width}
-                self._columns[j] = np.ascontiguousarray(dense(self.matrix[:, j : j + 1])[:, 0], dtype=float)
+                self._columns[j] = np.ascontiguousarray(to_dense(self.matrix[:, j : j + 1])[:, 0], dtype=float)
         return self._columns[j]
 
     def factor(self, factor: Factor) -> np.ndarray:
@@ -161,7 +161,7 @@ class LevelEffects:
 
 
 def level_codes(matrix: Any, column: int, levels: int) -> np.ndarray:
-    return np.nan_to_num(dense(matrix[:, column : column + 1])[:, 0], nan=levels).astype(int)
+    return np.nan_to_num(to_dense(matrix[:, column : column + 1])[:, 0], nan=levels).astype(int)
 
 
 @dataclass(frozen=True)

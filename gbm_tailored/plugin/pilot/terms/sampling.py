@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._core.inputs.covariates import Schema
 from ...._core.rows.blocks import Blocks
-from ...._core.rows.records import Design, join
+from ...._core.rows.records import Design, concatenate_blocks
 from .fitting import most_columns
 
 Rows = TypeVar("Rows", bound=Design)
@@ -44,7 +44,7 @@ def fit_on_sample(
         return [prepare(replace(rows, w=rows.w / chances[rows.t]))]
 
     def finish(parts: list[Rows]) -> T:
-        rows = join(parts)
+        rows = concatenate_blocks(parts)
         return fit(replace(rows, w=rows.w / rows.w.mean()))
 
     return study.sum_then(thinned, finish)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...._core.rows.column_sums import ratio
+from ...._core.rows.column_sums import safe_divide
 from .factors import bend, sorted_sample, standardised
 from .model import Combination, Factor, Term, TermValues
 from .places import Places, best_places, cells_of
@@ -60,7 +60,7 @@ def propose_products(
         left *= residuals.gradient[rows].astype(values.dtype)
         total += left @ right.T
         variance += np.square(left, out=left) @ np.square(right, out=right).T
-    chi_square = ratio(total**2, variance)
+    chi_square = safe_divide(total**2, variance)
 
     proposals: dict[Term, None] = {}
     promising = np.argwhere(chi_square > _PROMISING)
@@ -128,7 +128,7 @@ class ShapeSearch:
         parent = self.values.term(scan.parent)[near]
         g, h = residuals.gradient[near] * parent, residuals.curvature[near] * parent**2
         left_g, left_h = g.cumsum()[:-1], h.cumsum()[:-1]
-        gain = ratio(left_g**2, left_h) + ratio((g.sum() - left_g) ** 2, h.sum() - left_h)
+        gain = safe_divide(left_g**2, left_h) + safe_divide((g.sum() - left_g) ** 2, h.sum() - left_h)
         cuts = np.flatnonzero(np.diff(x[near]) > 0)
         if not cuts.size:
             return float(x[near[-1]])

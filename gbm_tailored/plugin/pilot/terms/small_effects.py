@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._core.rows.column_sums import column_sums, mean_and_scale, ratio
+from ...._core.rows.column_sums import column_sums, mean_and_scale, safe_divide
 from .model import LevelEffects, WeakSlopes, level_codes
 from .search import Residuals
 
@@ -43,12 +43,12 @@ class ColumnScreen:
 
     def strongest(self, residuals: Residuals, count: int) -> list[int]:
         total, curvature = self._sums(residuals)
-        order = np.argsort(-ratio(total**2, curvature), kind="stable")
+        order = np.argsort(-safe_divide(total**2, curvature), kind="stable")
         return sorted(order[self.units[order] > 0][:count].tolist())
 
     def fit_slopes(self, residuals: Residuals) -> WeakSlopes:
         slopes = _shrunk(*self._sums(residuals), residuals.dispersion) * self.units
         change = WeakSlopes(self.means.tolist(), slopes.tolist())(self.matrix)
         # Correlated columns each claim the same effect, so the joint step is cut back to its best length.
-        length = np.clip(ratio(residuals.gradient @ change, residuals.curvature @ change**2), 0, 1)
+        length = np.clip(safe_divide(residuals.gradient @ change, residuals.curvature @ change**2), 0, 1)
         return WeakSlopes(self.means.tolist(), (length * slopes).tolist())

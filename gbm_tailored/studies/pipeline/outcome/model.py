@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logit
 
-from ...._core.inputs.covariates import Covariates, Schema, encode
+from ...._core.inputs.covariates import Covariates, Schema
+from ...._core.inputs.encoding import read_new_rows
 from ...._core.rows.blocks import Blocks
 from ...._core.rows.records import Study
 from ....plugin.objectives.settings import bin_count
@@ -226,4 +227,6 @@ class OutcomeModel:
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the predicted outcomes without and with treatment, shape (2, n), for a table of the covariates."""
-        return np.hstack([self._predict_block(data) for data in encode(X, self.start.schema, "the outcome model")])
+        return np.hstack(
+            [self._predict_block(data) for data in read_new_rows(X, self.start.schema, "the outcome model")]
+        )
