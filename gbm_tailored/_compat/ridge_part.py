@@ -12,24 +12,7 @@ from .._core.inputs.covariates import Covariates, row_blocks, to_dense
 from .._core.rows.blocks import Blocks
 from .._core.rows.column_sums import ColumnSums, column_sums, safe_divide
 from .._core.rows.records import Study
-from ..weighting.classifiers.lgbm import LIGHTGBM_BASICS
-
-#: With more columns than this, after one-hot coding, the ridge part is just each arm's mean.
-MAX_LINEAR_COLUMNS = 2000
-#: Products of two columns are tried from this many rows; on fewer, their extrapolation costs more than they gain.
-PRODUCTS_FROM_ROWS = 10_000
-#: At most so many products are added, and only to tables of at most so many columns.
-MAX_PRODUCTS, MAX_SCREENED_COLUMNS = 20, 300
-PATIENCE = 15
-TREE_PARAMS = LIGHTGBM_BASICS | {
-    "max_depth": 4,
-    "num_leaves": 16,
-    "min_child_samples": 10,
-    "reg_lambda": 10.0,
-    "max_bin": 63,
-    "feature_pre_filter": False,
-    "verbose": -1,
-}
+from .constants import MAX_LINEAR_COLUMNS, MAX_PRODUCTS, MAX_SCREENED_COLUMNS, PRODUCTS_FROM_ROWS
 
 
 def learning_rate(rows: float) -> float:

@@ -17,8 +17,6 @@ import distributed
 import pandas as pd
 from dask.utils import funcname
 
-from .._compat.paths import forward
-
 T = TypeVar("T")
 
 #: Seconds between two looks at which workers there are.
@@ -136,6 +134,3 @@ class Cluster:
         parts = self.watch(lambda: self.client.compute(frame.to_delayed()))
         digests = self.gather(self.submit_each(_digest, parts))
         return [self.submit(_unchanged, part, number, digests[number]) for number, part in enumerate(parts)]
-
-
-__getattr__ = forward(__name__)

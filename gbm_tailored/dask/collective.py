@@ -36,7 +36,7 @@ class CalledOffError(Exception):
 
 
 @dataclass(frozen=True)
-class Part:
+class RowsFuture:
     """The future of some rows' arrays."""
 
     arrays: Any
@@ -122,7 +122,7 @@ def _take_part(rank: int, count: int, board: str, fit: Fit, train: list[Any], te
         member.called_off.set()
 
 
-def _share_out(cluster: Cluster, train: Sequence[Part], test: Sequence[Part]) -> dict[str, Share]:
+def _share_out(cluster: Cluster, train: Sequence[RowsFuture], test: Sequence[RowsFuture]) -> dict[str, Share]:
     """Return each member's share. Rows stay where they are, unless their worker has too few to train or to test on."""
     futures = [part.arrays for part in (*train, *test)]
     homes: dict[Any, Any] = {}
@@ -130,7 +130,7 @@ def _share_out(cluster: Cluster, train: Sequence[Part], test: Sequence[Part]) ->
         cluster.gather(cluster.submit_each(len, futures))
         homes = cluster.client.who_has(futures)
 
-    def home(part: Part) -> str:
+    def home(part: RowsFuture) -> str:
         return min(homes[part.arrays.key])
 
     rows = Counter[str]()
@@ -181,7 +181,9 @@ def _after_failure(cluster: Cluster, workers: list[str], tasks: list[Any]) -> se
     return left
 
 
-def fit_together(cluster: Cluster, fit: Fit, train: Sequence[Part], test: Sequence[Part], *shared: Any) -> Any:
+def fit_together(
+    cluster: Cluster, fit: Fit, train: Sequence[RowsFuture], test: Sequence[RowsFuture], *shared: Any
+) -> Any:
     """Return the first member's ``fit(member, share, *shared)``.
 
     If a member is retired, the fit starts again. If one dies, it does not: the usual cause is a lack of memory, which

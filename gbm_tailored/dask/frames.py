@@ -15,7 +15,6 @@ import distributed
 import numpy as np
 import pandas as pd
 
-from .._compat.paths import forward
 from .._core.inputs.columns import Column, as_frame, check_text, id_error
 from .._core.inputs.columns import read_frame as read_columns
 from .._core.inputs.covariates import Covariates, Schema, plain_numbers, sorted_levels
@@ -174,6 +173,3 @@ def read_frame(frame: Any, request: Request, options: Options, client: Any = Non
     indexes = DistributedBlocks[Any](cluster, [cluster.submit(lambda part: part.index, part) for part in parts])
     backend = DaskBackend(cluster, schema, indexes, frame.divisions if frame.known_divisions else None)
     return coding.reading(backend, DistributedBlocks(cluster, blocks), known)
-
-
-__getattr__ = forward(__name__)

@@ -13,13 +13,12 @@ import dask.array
 import numpy as np
 import xgboost
 
-from .._compat.paths import forward
 from .._core.inputs.covariates import Schema
 from ..studies.pipeline.outcome.model import TreeRows
 from ..weighting.classifiers.lgbm import LIGHTGBM_BASICS
 from ..weighting.classifiers.xgb import feature_types, xgboost_margins
 from .cluster import Cluster
-from .collective import Part, fit_together
+from .collective import RowsFuture, fit_together
 from .lightgbm_member import fit_lightgbm
 from .xgboost_member import fit_xgboost
 
@@ -53,13 +52,13 @@ class StopWhen(xgboost.callback.TrainingCallback):
         return self.is_done(model, evals_log)
 
 
-def _parts(cluster: Cluster, arrays: list[Any]) -> list[Part]:
+def _parts(cluster: Cluster, arrays: list[Any]) -> list[RowsFuture]:
     """Return the arrays' chunks, with those of the same rows together."""
     if not arrays:
         return []
     chunks = zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays), strict=True)
     futures = cluster.client.compute([dask.delayed(list(fields)) for fields in chunks])
-    return list(map(Part, futures, arrays[0].chunks[0]))
+    return list(map(RowsFuture, futures, arrays[0].chunks[0]))
 
 
 def train_xgboost(
@@ -101,6 +100,3 @@ def tree_margins(booster: Any, schema: Schema, values: np.ndarray) -> np.ndarray
     if hasattr(booster, "num_boosted_rounds"):
         return xgboost_margins(booster, values, schema, 1, base_margin=np.zeros(len(values)))
     return booster.predict(values, raw_score=True, num_threads=1)
-
-
-__getattr__ = forward(__name__)

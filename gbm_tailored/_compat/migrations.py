@@ -1,0 +1,9 @@
+"""Bring the attributes of an object that an earlier release pickled up to date.
+
+`_core/stored_classes.py` lists each class's migrations. A migration imports what it needs inside its own body, so that
+opening an objective loads nothing above the plugin.
+"""
+
+
+class Retired:
+    """The attributes of an object whose class is gone, for the migration of the object that holds it to unpack."""
