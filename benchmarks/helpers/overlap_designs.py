@@ -27,7 +27,7 @@ from benchmarks.helpers.placebos import Placebo, one_hot, realcause, scored_rows
 
 #: What gives each arm's mean earnings in a design on LaLonde's tables. They extrapolate in different ways.
 LEARNERS: dict[str, Callable[[], RegressorMixin]] = {
-    "network": partial(MLPRegressor, (32,), alpha=3.0, solver="lbfgs", max_iter=60, random_state=0),
+    "network": partial(MLPRegressor, hidden_layer_sizes=(32,), alpha=3.0, solver="lbfgs", max_iter=60, random_state=0),
     "forest": partial(RandomForestRegressor, 50, min_samples_leaf=10, max_features=0.5, random_state=0),
     "linear": partial(Ridge, 10.0),
 }
