@@ -18,24 +18,30 @@ from .intervals import Estimate
 
 
 def strength(cf_y: float, cf_d: float, rho: float = 1.0) -> float:
+    """Return the strength of a confounder that explains the shares `cf_y` of the residuals and `cf_d` of weights."""
     return float(abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d)))
 
 
 def equal_shares(strength: float) -> float:
     """Return the value of both `cf_y` and `cf_d` that has this strength."""
-    return float(2 / (1 + np.sqrt(1 + 4 / strength**2))) if strength > 0 else 0.0
+    if strength > 0:
+        return float(2 / (1 + np.sqrt(1 + 4 / strength**2)))
+    return 0.0
 
 
 @dataclass(frozen=True)
 class BiasScale:
-    """`covariance` is that of the scale's estimate with the effect's, and `variance` its own."""
+    """An effect, with the scale of the bias that a confounder would give it."""
 
     effect: Estimate
     residual_variance: float
+    #: The mean squared weight.
     weight_variance: float
     #: The same from the scores alone. It is steadier, where two fits are compared.
     expected_weight_variance: float
+    #: The covariance of the scale's estimate with the effect's.
     covariance: float
+    #: The variance of the scale's estimate.
     variance: float
 
     @property
@@ -43,48 +49,68 @@ class BiasScale:
         return float(np.sqrt(self.residual_variance * self.weight_variance))
 
     def bound(self, signed_strength: float) -> Estimate:
-        variance = self.effect.std_error**2 + 2 * signed_strength * self.covariance + signed_strength**2 * self.variance
+        """Return the upper bound on the effect for a positive strength, and the lower for a negative one."""
         value = self.effect.estimate + signed_strength * self.scale
+        variance = self.effect.std_error**2
+        variance += 2 * signed_strength * self.covariance
+        variance += signed_strength**2 * self.variance
         return replace(self.effect, estimate=value, std_error=float(np.sqrt(max(variance, 0))))
 
 
-def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate) -> BiasScale:
-    estimand, total = effect.estimand, study.sum(lambda rows: rows.w.sum())
-    target_share = study.sum(lambda rows: rows.target(estimand).sum()) / total
+@dataclass(frozen=True)
+class _SquaredWeights:
+    """Three estimates of the mean squared weight, each as the rows' parts of its sum."""
 
-    def observed(rows: PredictedOutcomes) -> np.ndarray:
-        return rows.w if rows.response_weight is None else rows.w * rows.response_weight
+    estimand: str
+    #: The target population's share of all rows.
+    target_share: float
 
-    def squared_weights(rows: PredictedOutcomes) -> np.ndarray:
+    def observed(self, rows: PredictedOutcomes) -> np.ndarray:
         # The confounder acts on the treatment, so the weights for missing outcomes are no part of its reach.
         unweighted = replace(rows, w=np.ones(len(rows.t)), response_weight=None)
-        return rows.w * (np.add(*unweighted.arm_weights(estimand)) / target_share) ** 2
+        weights = np.add(*unweighted.arm_weights(self.estimand))
+        return rows.w * (weights / self.target_share) ** 2
 
-    def expected(rows: PredictedOutcomes) -> np.ndarray:
-        return rows.target(estimand) * rows.tilt(estimand) / (rows.p * (1 - rows.p)) / target_share**2
+    def expected(self, rows: PredictedOutcomes) -> np.ndarray:
+        squared_tilt = rows.target(self.estimand) * rows.tilt(self.estimand)
+        return squared_tilt / (rows.p * (1 - rows.p)) / self.target_share**2
 
-    def debiased_squared_weights(rows: PredictedOutcomes) -> np.ndarray:
-        return 2 * expected(rows) - squared_weights(rows)
+    def debiased(self, rows: PredictedOutcomes) -> np.ndarray:
+        return 2 * self.expected(rows) - self.observed(rows)
 
-    observed_total = study.sum(lambda rows: observed(rows).sum())
-    residual_variance = study.sum(lambda rows: observed(rows) @ rows.residuals() ** 2) / observed_total
-    is_positive = study.sum(lambda rows: debiased_squared_weights(rows).sum()) > 0
-    weight_terms = debiased_squared_weights if is_positive else squared_weights
+
+def _outcome_weights(rows: PredictedOutcomes) -> np.ndarray:
+    """Return the weights under which the rows that have an outcome stand for all."""
+    return rows.w if rows.response_weight is None else rows.w * rows.response_weight
+
+
+def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate) -> BiasScale:
+    """Return the scale of the bias in `effect`, which is AIPW on this `study`."""
+    estimand = effect.estimand
+    outcome_total = study.sum(lambda rows: _outcome_weights(rows).sum())
+    residual_variance = study.sum(lambda rows: _outcome_weights(rows) @ rows.residuals() ** 2) / outcome_total
+
+    total = study.sum(lambda rows: rows.w.sum())
+    squares = _SquaredWeights(estimand, study.sum(lambda rows: rows.target(estimand).sum()) / total)
+    is_positive = study.sum(lambda rows: squares.debiased(rows).sum()) > 0
+    weight_terms = squares.debiased if is_positive else squares.observed
     weight_variance = study.sum(lambda rows: weight_terms(rows).sum()) / total
-    scale, linearised = np.sqrt(residual_variance * weight_variance), aipw_effect(study, estimand)
+
+    scale = np.sqrt(residual_variance * weight_variance)
+    aipw = aipw_effect(study, estimand)
 
     def influences(rows: PredictedOutcomes) -> np.ndarray:
-        on_residuals = observed(rows) * (rows.residuals() ** 2 - residual_variance) / observed_total
+        on_residuals = _outcome_weights(rows) * (rows.residuals() ** 2 - residual_variance) / outcome_total
         on_weights = (weight_terms(rows) - rows.w * weight_variance) / total
-        on_scale = (weight_variance * on_residuals + residual_variance * on_weights) / (2 * scale or 1.0)
-        return np.column_stack([linearised.influence(rows), on_scale])
+        on_product = weight_variance * on_residuals + residual_variance * on_weights
+        return np.column_stack([aipw.influence(rows), on_product / (2 * scale or 1.0)])
 
     covariance = spread_of(study, influences, estimand).covariance
     return BiasScale(
-        effect,
-        float(residual_variance),
-        float(weight_variance),
-        float(study.sum(lambda rows: expected(rows).sum()) / total),
-        covariance[0, 1],
-        covariance[1, 1],
+        effect=effect,
+        residual_variance=float(residual_variance),
+        weight_variance=float(weight_variance),
+        expected_weight_variance=float(study.sum(lambda rows: squares.expected(rows).sum()) / total),
+        covariance=covariance[0, 1],
+        variance=covariance[1, 1],
     )
