@@ -1,1 +1,1 @@
-"""Who benefits: conditional effects, a test of their order, and rules for whom to treat."""
+"""Who benefits: conditional effects, tests that they vary, and policies for whom to treat."""

@@ -6,10 +6,10 @@ import numbers
 import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import narwhals as nw
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.inputs.covariates import Schema, to_dense
 from ..._core.inputs.roles import covariate_position, is_name
@@ -17,6 +17,7 @@ from ..._core.inputs.validation import check_choice, check_vector, refuse_rows
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.counts import for_pieces, table_rows
 from ..._core.rows.records import FittedStudy
+from ..._core.types import ColumnName, ColumnOrName, FloatArray
 from ..._core.warnings import SmallSampleWarning, warn
 from ...weighting.diagnostics.checks import rough_interval
 from ...weighting.estimators.formulas import aipw_terms
@@ -25,50 +26,55 @@ from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.rare_events import count_events
 from ..pipeline.split import Split
 
-BROADER_RULE = "Try a broader rule, or cap the outcome at a bound that was fixed beforehand."
+BROADER_POLICY = "Try a broader policy, or cap the outcome at a bound that was fixed beforehand."
 
 
-def benefit_sign(lower_is_better: Any) -> int:
+def benefit_sign(lower_is_better: bool) -> int:
     """Return the factor that turns an effect into a benefit."""
     check_choice(lower_is_better, (True, False), "lower_is_better")
     return -1 if lower_is_better else 1
 
 
-def check_cost(cost: Any) -> float:
-    if isinstance(cost, bool) or not isinstance(cost, numbers.Real) or not np.isfinite(float(cost)):
-        raise ValueError(f"cost must be one finite number, in the outcome's units, got {reprlib.repr(cost)}")
-    return float(cost)
+def check_cost(cost: object) -> float:
+    """Return `cost` as a float, or raise unless it is one finite number."""
+    if isinstance(cost, numbers.Real) and not isinstance(cost, bool) and np.isfinite(float(cost)):
+        return float(cost)
+    raise ValueError(f"cost must be one finite number, in the outcome's units, got {reprlib.repr(cost)}")
+
+
+def net_benefits(rows: FittedStudy, estimand: str, cost: float, sign: int) -> FloatArray:
+    """Return each row's doubly robust benefit less the `cost`, times its weight in the estimand's population."""
+    terms = aipw_terms(rows, estimand)
+    return sign * terms.top - cost * terms.bottom
 
 
 def gain_of(
     study: Blocks[FittedStudy], treat: Blocks[np.ndarray], estimand: str, cost: float, sign: int, method: str = "gain"
 ) -> Estimate:
     """Return the mean, over the estimand's population, of `treat` times the benefit less the `cost`."""
-    total = study.sum(lambda rows: rows.target(estimand).sum())
     treated = study.combine(treat, lambda rows, chance: replace(rows, w=rows.w * chance))
     if treated.sum(lambda rows: rows.w.sum()) == 0:
         return Estimate(0.0, 0.0, method, estimand)
 
-    def net(rows: FittedStudy) -> np.ndarray:
-        terms = aipw_terms(rows, estimand)
-        return sign * terms.top - cost * terms.bottom
-
-    value = treated.sum(lambda rows: net(rows).sum()) / total
-    share = treated.sum(lambda rows: (rows.w * rows.tilt(estimand)).sum()) / total
+    population = study.sum(lambda rows: rows.target(estimand).sum())
+    gain = treated.sum(lambda rows: net_benefits(rows, estimand, cost, sign).sum()) / population
+    share = treated.sum(lambda rows: (rows.w * rows.tilt(estimand)).sum()) / population
 
     def influences(rows: FittedStudy, chosen: FittedStudy) -> Influences:
         chosen = chosen.loosened()
-        values = (net(chosen) - value * rows.target(estimand)) / total
-        return Influences.of(rows, values[:, None], np.column_stack(chosen.arm_weights(estimand)))
+        benefits = net_benefits(chosen, estimand, cost, sign)
+        values = (benefits - gain * rows.target(estimand)) / population
+        arm_weights = np.column_stack(chosen.arm_weights(estimand))
+        return Influences.of(rows, values[:, None], arm_weights)
 
     events = count_events(treated, estimand, whole=study)
     added = None if events is None else events.added_variance()
-    slopes = sign * share * np.array([-1.0, 1.0])
-    return estimate_from(value, study.combine(treated, influences), slopes, method, estimand, added)
+    arm_slopes = sign * share * np.array([-1.0, 1.0])
+    return estimate_from(gain, study.combine(treated, influences), arm_slopes, method, estimand, added)
 
 
 def thin_evidence(estimate: Estimate, remedy: str) -> list[Warning]:
-    """Warn where the analysis would of its own interval, with advice that suits a rule or a ranking."""
+    """Return a warning where the analysis would warn of its own interval, with a `remedy` that suits the estimate."""
     if not rough_interval(estimate):
         return []
     units = "rows" if estimate.clusters is None else "clusters"
@@ -80,42 +86,55 @@ def thin_evidence(estimate: Estimate, remedy: str) -> list[Warning]:
     return [SmallSampleWarning(message)]
 
 
-def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: Any) -> Blocks[np.ndarray]:
-    j = covariate_position(schema, name, "treat")
-    if j in schema.categories:
+def _decisions_of_covariate(study: Blocks[FittedStudy], schema: Schema, name: ColumnName) -> Blocks[FloatArray]:
+    """Return the values of a covariate that holds only flags."""
+    position = covariate_position(schema, name, "treat")
+    if position in schema.categories:
         raise ValueError(f"treat: {name!r} holds categories; compare it with one of them, and give the result")
-    values = study.map(lambda rows: to_dense(rows.X.values[:, j : j + 1])[:, 0].astype(float))
-    if values.sum(lambda column: np.count_nonzero((column != 0) & (column != 1))):
+
+    def column(rows: FittedStudy) -> FloatArray:
+        return to_dense(rows.X.values[:, [position]])[:, 0].astype(float)
+
+    decisions = study.map(column)
+    if decisions.sum(lambda values: np.count_nonzero((values != 0) & (values != 1))):
         raise ValueError(f"treat: covariate {name!r} must hold only True and False, or 1 and 0")
-    return values
+    return decisions
 
 
-def _from_values(study: Blocks[FittedStudy], treat: Any) -> Blocks[np.ndarray]:
+def _given_decisions(study: Blocks[FittedStudy], treat: ArrayLike) -> Blocks[FloatArray]:
+    """Return a decision or a chance for each row of the user's table, in the study's blocks."""
     if callable(treat) or hasattr(treat, "predict"):
         raise ValueError(
-            "treat must hold a decision for each row, such as rule.predict(X). For a rule learnt from this very "
-            "study that would flatter it: use rule.gain"
+            "treat must hold a decision for each row, such as policy.predict(X). For a policy learnt from this very "
+            "study that would flatter it: use policy.gain"
         )
     if nw.dependencies.get_dask() is not None and hasattr(treat, "compute"):
-        treat = treat.compute(scheduler=getattr(getattr(study, "cluster", None), "client", None))
-    values, rows = check_vector(treat, "treat"), study.sum(table_rows)
+        cluster = getattr(study, "cluster", None)
+        treat = treat.compute(scheduler=getattr(cluster, "client", None))
+    values = check_vector(treat, "treat")
     remedy = "give True or False for each row, or its chance of being treated"
     refuse_rows((values < 0) | (values > 1), "treat", "values outside 0 to 1", remedy)
-    if len(values) != rows:
-        raise ValueError(f"treat must have one value for each of the {rows} rows, but has {len(values)}")
+    size = study.sum(table_rows)
+    if len(values) != size:
+        raise ValueError(f"treat must have one value for each of the {size} rows, but has {len(values)}")
 
-    def of_block(block: FittedStudy, whole: np.ndarray) -> np.ndarray:
-        return for_pieces(block, whole[block.offset : block.offset + table_rows(block)])
+    def of_block(rows: FittedStudy, whole: FloatArray) -> FloatArray:
+        own = whole[rows.offset : rows.offset + table_rows(rows)]
+        return for_pieces(rows, own)
 
     return study.store(of_block, values)
 
 
-def policy_gain(splits: Sequence[Split], schema: Schema, treat: Any, cost: Any, lower_is_better: Any) -> Estimate:
-    """Return the gain of a given rule, pooled over the repeats."""
-    study, cost, sign = splits[0].final, check_cost(cost), benefit_sign(lower_is_better)
+def policy_gain(
+    splits: Sequence[Split], schema: Schema, treat: ColumnOrName, cost: float, lower_is_better: bool
+) -> Estimate:
+    """Return the gain of a given policy, pooled over the repeats."""
+    cost = check_cost(cost)
+    sign = benefit_sign(lower_is_better)
+    study = splits[0].final
     if isinstance(treat, (bool, np.bool_)):
         treat = np.full(study.sum(table_rows), treat)
-    chances = _from_covariate(study, schema, treat) if is_name(treat) else _from_values(study, treat)
+    chances = _decisions_of_covariate(study, schema, treat) if is_name(treat) else _given_decisions(study, treat)
     gain = pool([gain_of(split.final, chances, split.estimand, cost, sign) for split in splits])
-    warn(thin_evidence(gain, BROADER_RULE))
+    warn(thin_evidence(gain, BROADER_POLICY))
     return gain

@@ -8,86 +8,109 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._core.inputs.columns import as_frame
 from ..._core.inputs.covariates import Covariates, Schema, to_dense
 from ..._core.inputs.encoding import read_new_rows
 from ..._core.inputs.validation import format_values
+from ..._core.types import ColumnName, FloatArray, NativeFrame, NativeSeries, TableLike
 from ...weighting.cross_fitting.fitting import CrossFitter
 
+#: Maps a table in memory to named columns of predictions.
+PredictColumns = Callable[[TableLike], dict[str, np.ndarray]]
 
-def _holds_records(X: Any) -> bool:
-    """Say if `X` is a dict or a series, or a list of dicts."""
-    first = X[0] if isinstance(X, (list, tuple)) and X else X
-    return isinstance(first, Mapping) or (first is X and nw.dependencies.is_into_series(X))
+
+def _holds_records(X: object) -> bool:
+    """Say whether `X` is a dict, a series, or a list of dicts."""
+    if isinstance(X, (list, tuple)):
+        return len(X) > 0 and isinstance(X[0], Mapping)
+    return isinstance(X, Mapping) or nw.dependencies.is_into_series(X)
+
+
+def _narrowed_schema(schema: Schema, positions: list[int]) -> Schema:
+    """Return the schema of a table that has only the columns at `positions`, in that order."""
+    new_position = {old: new for new, old in enumerate(positions)}
+    names = None if schema.names is None else [schema.names[j] for j in positions]
+    categories = {new_position[j]: schema.categories[j] for j in positions if j in schema.categories}
+    incomplete = sorted(new_position[j] for j in schema.incomplete if j in new_position)
+    offsets = tuple((new_position[j], offset) for j, offset in schema.offsets if j in new_position)
+    return replace(
+        schema,
+        width=len(positions),
+        names=names,
+        categories=categories,
+        incomplete=incomplete,
+        offsets=offsets,
+    )
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The covariates that a model reads. They lie at `positions` among the study's `study_width` covariates.
+    """The covariates that a model reads, and how to find them in a user's table."""
 
-    Of the user's table it remembers the frame `library`, and which columns were `booleans` or `categoricals`.
-    """
-
+    #: That of these columns alone.
     schema: Schema
     labels: list[str]
+    #: Where they lie among the study's `study_width` covariates.
     positions: list[int]
     study_width: int
+    #: The frame library of the user's table, and the names of its columns of two types that encoding loses.
     library: str
-    booleans: frozenset[Any]
-    categoricals: frozenset[Any]
+    booleans: frozenset[ColumnName]
+    categoricals: frozenset[ColumnName]
 
     @classmethod
-    def of(cls, schema: Schema, table: Any, positions: Sequence[int] | None = None) -> Columns:
-        """`table` is the user's, or None where it is on a cluster. Without `positions`, all covariates are read."""
+    def of(cls, schema: Schema, table: TableLike | None, positions: Sequence[int] | None = None) -> Columns:
+        """Describe the study's covariates at `positions`, or all. `table` is None if it is on a cluster."""
         positions = list(range(schema.width) if positions is None else positions)
-        place = {old: new for new, old in enumerate(positions)}
-        narrowed = replace(
-            schema,
-            width=len(positions),
-            names=None if schema.names is None else [schema.names[j] for j in positions],
-            categories={place[j]: schema.categories[j] for j in positions if j in schema.categories},
-            incomplete=sorted(place[j] for j in schema.incomplete if j in place),
-            offsets=tuple((place[j], offset) for j, offset in schema.offsets if j in place),
-        )
         frame = as_frame(table)
-        dtypes = {} if frame is None else frame.schema
+        dtypes = {} if frame is None else dict(frame.schema)
+        booleans = [name for name, dtype in dtypes.items() if dtype == nw.Boolean]
+        categoricals = [name for name, dtype in dtypes.items() if dtype in (nw.Categorical, nw.Enum)]
         return cls(
-            schema=narrowed,
+            schema=_narrowed_schema(schema, positions),
             labels=[schema.label(j) for j in positions],
             positions=positions,
             study_width=schema.width,
             library="pandas" if frame is None else frame.implementation.value,
-            booleans=frozenset(name for name, dtype in dtypes.items() if dtype == nw.Boolean),
-            categoricals=frozenset(name for name, dtype in dtypes.items() if dtype in (nw.Categorical, nw.Enum)),
+            booleans=frozenset(booleans),
+            categoricals=frozenset(categoricals),
         )
 
     @property
     def are_all(self) -> bool:
+        """Whether these are all the study's covariates, in the study's order."""
         return self.positions == list(range(self.study_width))
 
     def narrow(self, data: Covariates) -> Covariates:
         """Return these columns of the study's encoded rows."""
-        return data if self.are_all else Covariates(data.values[:, self.positions], self.schema)
-
-    def widen(self, data: Covariates, schema: Schema) -> Covariates:
-        """Return rows of these columns as rows of the study's `schema`, with zeros in the others."""
         if self.are_all:
             return data
-        shape, values = (data.shape[0], self.study_width), data.values
+        return Covariates(data.values[:, self.positions], self.schema)
+
+    def widen(self, data: Covariates, schema: Schema) -> Covariates:
+        """Return rows of these columns as rows of the study's `schema`, with zeros in the other columns."""
+        if self.are_all:
+            return data
+        values = data.values
+        shape = (data.shape[0], self.study_width)
         if schema.sparse:
-            cells = (values.data, np.take(self.positions, values.indices), values.indptr)
-            return Covariates(sparse.csr_matrix(cells, shape), schema)
-        wide = np.zeros(shape, values.dtype)
-        wide[:, self.positions] = values
+            study_columns = np.take(self.positions, values.indices)
+            wide = sparse.csr_matrix((values.data, study_columns, values.indptr), shape)
+        else:
+            wide = np.zeros(shape, values.dtype)
+            wide[:, self.positions] = values
         return Covariates(wide, schema)
 
-    def check_names(self, names: Sequence[Any]) -> None:
-        if absent := [name for name in self.schema.names or () if name not in names]:
+    def check_names(self, names: Sequence[ColumnName]) -> None:
+        """Raise unless `names` includes every column that the model reads."""
+        absent = [name for name in self.schema.names or () if name not in names]
+        if absent:
             raise ValueError(f"X lacks covariates that the model reads: {format_values(absent, 12)}")
 
-    def select(self, X: Any) -> Any:
+    def select(self, X: Any) -> TableLike:
         """Return these columns of a table: by name where both have names, and otherwise by position."""
         frame = as_frame(X)
         if frame is None and _holds_records(X):
@@ -97,61 +120,80 @@ class Columns:
             )
         if frame is not None and self.schema.names is not None:
             self.check_names(frame.columns)
-            place = {name: j for j, name in enumerate(frame.columns)}
-            return frame[:, [place[name] for name in self.schema.names]].to_native()
-        if self.are_all or np.shape(X if frame is None else frame)[1:] != (self.study_width,):
+            position = {name: j for j, name in enumerate(frame.columns)}
+            wanted = [position[name] for name in self.schema.names]
+            return frame[:, wanted].to_native()
+
+        if self.are_all:
+            return X
+        shape = np.shape(X) if frame is None else frame.shape
+        if shape[1:] != (self.study_width,):  # It holds just these columns, or else reading it will fail.
             return X
         if frame is not None:
             return frame[:, self.positions].to_native()
         if sparse.issparse(X):
             return X.tocsr()[:, self.positions]
-        return np.asanyarray(X, object if isinstance(X, (list, tuple)) else None)[:, self.positions]
+        dtype = object if isinstance(X, (list, tuple)) else None
+        return np.asanyarray(X, dtype)[:, self.positions]
 
-    def read(self, X: Any) -> Iterator[Covariates]:
-        """Validate and encode new rows, in blocks."""
+    def read(self, X: TableLike) -> Iterator[Covariates]:
+        """Validate and encode new rows, and yield them in blocks."""
         return read_new_rows(self.select(X), self.schema, "the model")
 
-    def as_frame(self, data: Covariates) -> Any:
+    def _decoded(self, position: int, name: ColumnName, values: FloatArray) -> ArrayLike:
+        """Return one encoded column as the user gave it: labels, flags or numbers."""
+        if position in self.schema.categories:
+            levels = [*self.schema.categories[position], None]
+            codes = np.nan_to_num(values, nan=-1).astype(int)
+            return [levels[code] for code in codes]
+        is_complete = position not in self.schema.incomplete and not np.isnan(values).any()
+        if name in self.booleans and is_complete:
+            return values.astype(bool)
+        return values
+
+    def as_frame(self, data: Covariates) -> NativeFrame:
         """Return encoded rows as a frame with the user's names and labels, for a model that picks its own columns."""
-        values, columns = to_dense(data.values), dict[Any, Any]()
-        for j, name in enumerate(self.schema.names or self.labels):
-            column = values[:, j]
-            if j in self.schema.categories:
-                levels = [*self.schema.categories[j], None]
-                columns[name] = [levels[code] for code in np.nan_to_num(column, nan=-1).astype(int)]
-            else:
-                is_flag = name in self.booleans and j not in self.schema.incomplete and not np.isnan(column).any()
-                columns[name] = column.astype(bool) if is_flag else column
+        values = to_dense(data.values)
+        columns: dict[Any, Any] = {}
+        for position, name in enumerate(self.schema.names or self.labels):
+            columns[name] = self._decoded(position, name, values[:, position])
         frame = nw.from_dict(columns, backend=self.library)  # type: ignore[arg-type]
-        casts = [frame.get_column(name).cast(nw.Categorical) for name in columns if name in self.categoricals]
+        categorical = [frame.get_column(name) for name in columns if name in self.categoricals]
+        casts = [column.cast(nw.Categorical) for column in categorical]
         return frame.with_columns(*casts).to_native()
 
 
 def read_by_analysis(fitter: CrossFitter) -> list[int]:
     """Return the positions of all covariates but those that name clusters which were treated whole."""
     ignored = set(fitter.ignored)
-    return [j for j in range(fitter.backend.schema.width) if j not in ignored]
+    width = fitter.backend.schema.width
+    return [j for j in range(width) if j not in ignored]
 
 
-def is_on_dask(X: Any) -> bool:
+def is_on_dask(X: object) -> bool:
+    """Say whether `X` is a Dask frame."""
     return nw.dependencies.is_dask_dataframe(X)
 
 
 @dataclass(frozen=True)
 class _OnPartition:
-    predict: Callable[[Any], dict[str, np.ndarray]]
+    """Applies `predict` to one partition of a Dask frame, which may be empty."""
+
+    predict: PredictColumns
     dtypes: dict[str, type]
 
-    def __call__(self, part: Any) -> Any:
+    def __call__(self, part: NativeFrame) -> NativeFrame:
         import pandas as pd
 
-        empty: dict[str, np.ndarray] = {name: np.empty(0, dtype) for name, dtype in self.dtypes.items()}
-        return pd.DataFrame(self.predict(part) if len(part) else empty, part.index)
+        if len(part):
+            return pd.DataFrame(self.predict(part), part.index)
+        empty = {name: np.empty(0, dtype) for name, dtype in self.dtypes.items()}
+        return pd.DataFrame(empty, part.index)
 
 
 def over_partitions(
-    frame: Any, columns: Columns, predict: Callable[[Any], dict[str, np.ndarray]], dtypes: dict[str, type]
-) -> Any:
+    frame: NativeFrame, columns: Columns, predict: PredictColumns, dtypes: dict[str, type]
+) -> NativeFrame:
     """Return a lazy Dask frame of the columns that `predict` gives, partitioned and indexed like `frame`."""
     columns.check_names(list(frame.columns))
     on_partition = _OnPartition(predict, dtypes)
@@ -160,18 +202,20 @@ def over_partitions(
 
 @dataclass(frozen=True)
 class Predictor:
-    """Applies a function of encoded rows to a user's table. Its values have this `name` and `dtype`."""
+    """Applies a `function` of encoded rows to a user's table. Its values have this `name` and `dtype`."""
 
     columns: Columns
     function: Callable[[Covariates], np.ndarray]
     name: str
     dtype: type
 
-    def _in_memory(self, X: Any) -> dict[str, np.ndarray]:
-        return {self.name: np.concatenate([self.function(data) for data in self.columns.read(X)]).astype(self.dtype)}
+    def _in_memory(self, X: TableLike) -> dict[str, np.ndarray]:
+        blocks = [self.function(data) for data in self.columns.read(X)]
+        return {self.name: np.concatenate(blocks).astype(self.dtype)}
 
-    def __call__(self, X: Any) -> Any:
+    def __call__(self, X: TableLike) -> np.ndarray | NativeSeries:
         """Return an array or, for a Dask frame, a lazy series."""
         if is_on_dask(X):
-            return over_partitions(X, self.columns, self._in_memory, {self.name: self.dtype})[self.name]
+            frame = over_partitions(X, self.columns, self._in_memory, {self.name: self.dtype})
+            return frame[self.name]
         return self._in_memory(X)[self.name]

@@ -12,7 +12,7 @@ from ..._core.formats import format_cell
 from ..._core.rows.blocks import Blocks
 from ..._core.warnings import warn
 from ...weighting.estimators.intervals import Estimate, estimate_table
-from .gain import BROADER_RULE, gain_of, thin_evidence
+from .gain import BROADER_POLICY, gain_of, thin_evidence
 from .learners import Learner
 from .new_rows import Columns, Predictor
 from .trees import TreatedLeaves, fit_tree
@@ -63,18 +63,18 @@ class Policy:
 def learn_policy(learner: Learner, cost: float, max_depth: int, sign: int) -> Policy:
     """Return the rule that one half of the rows choose, by models of their own, with its gain in the other half."""
     sample, columns, estimand = learner.sample, learner.columns, learner.sample.options.estimand
-    sample.check_quarters("a rule")
+    sample.check_size("a policy")
     chooses = sample.quarter < _CHOOSING_QUARTERS
     choosing, judging = sample.where(chooses).rows, sample.where(~chooses).rows
 
     data = columns.narrow(choosing.X)
-    benefit = sign * learner.fit_first(_CHOOSING_QUARTERS).predict(data)
+    benefit = sign * learner.fit_apart(chooses).predict(data)
     leaves = fit_tree(data, benefit - cost, choosing.w * choosing.tilt(estimand), max_depth)
 
     treat, study = leaves(columns.narrow(judging.X)), Blocks(judging)
     gain = gain_of(study, Blocks(treat), estimand, cost, sign)
     # Against treating all, the rule gains by sparing the other rows: it saves their cost, and loses their benefit.
     sparing = gain_of(study, Blocks(~treat), estimand, -cost, -sign, "gain_over_treating_all")
-    warn(thin_evidence(gain, BROADER_RULE))
+    warn(thin_evidence(gain, BROADER_POLICY))
     share = float(np.average(treat, weights=judging.target(estimand)))
     return Policy(gain, sparing, share, cost, leaves, columns)

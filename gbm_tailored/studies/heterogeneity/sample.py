@@ -1,9 +1,9 @@
-"""The rows from which effects are learnt: in one place, and dealt into four quarters of three folds each."""
+"""The rows from which effects are learnt: in one place, and assigned to twelve parts."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..._core.inputs.covariates import Covariates
 from ..._core.inputs.validation import ARM_NAMES
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import FittedStudy, Study
+from ..._core.types import BoolArray, FloatArray, IntArray
 from ...plugin.pilot.terms.sampling import fit_on_sample
 from ...weighting.cross_fitting.backend import FoldModel
 from ...weighting.cross_fitting.fitting import CrossFitter
@@ -22,12 +23,14 @@ from ..pipeline.split import CrossFit, Split, average, cross_fit_study
 from .cluster_levels import mean_addition
 
 #: The quarters keep the rows that teach a model apart from those that judge it. The folds cross-fit any of them.
-QUARTERS, FOLDS = 4, 3
+QUARTERS = 4
+FOLDS = 3
 _PARTS = QUARTERS * FOLDS
 #: Pieces of a count are merged within runs of 60 before they are split again, which keeps their number level.
 _MERGED_RUN = 60
-#: Named clusters are split if 90% of the outcomes lie in clusters that have 24.
-_LARGE_CLUSTER, _MOSTLY = 2 * _PARTS, 0.9
+#: Named clusters are split if 90% of the outcomes lie in clusters that have two for each part.
+_LARGE_CLUSTER = 2 * _PARTS
+_SHARE_IN_LARGE_CLUSTERS = 0.9
 
 
 def _detached(rows: FittedStudy) -> FittedStudy:
@@ -37,58 +40,91 @@ def _detached(rows: FittedStudy) -> FittedStudy:
 
 def _with_source(rows: FittedStudy) -> FittedStudy:
     """Return rows that know their place in the user's table, by which a model that reads frames finds them."""
-    return replace(rows, source=rows.offset + (np.arange(len(rows.t)) if rows.source is None else rows.source))
+    in_block = np.arange(len(rows.t)) if rows.source is None else rows.source
+    return replace(rows, source=rows.offset + in_block)
+
+
+def _cluster_numbers(groups: IntArray) -> IntArray:
+    """Return each row's cluster as 0, 1, ..."""
+    return np.unique(groups, return_inverse=True)[1]
 
 
 def _gathered(study: Blocks[FittedStudy], fitting: Fitting) -> tuple[FittedStudy, MemoryBackend]:
-    """Return the rows that have a weight. From a Dask cluster, they are a sample as large as the term model's."""
-    backend, study = fitting.fitters[0].backend, study.map(_with_source)
+    """Return the rows that have a weight, and a back end that fits to them.
+
+    From a Dask cluster, the rows are a sample as large as the term model's.
+    """
+    backend = fitting.fitters[0].backend
+    study = study.map(_with_source)
     if isinstance(backend, MemoryBackend):
         rows = study.only()
-        return (rows if rows.w.all() else _detached(rows.take(np.flatnonzero(rows.w)))), backend
+        if not rows.w.all():
+            rows = _detached(rows.take(np.flatnonzero(rows.w)))
+        return rows, backend
+
     rows = fit_on_sample(study, backend.schema, _detached)
-    if len(rows.t) < study.sum(lambda block: np.count_nonzero(block.w)):
-        rows = replace(rows, count=None)  # Pieces were drawn whole, so each is now one unit.
-    groups = None if rows.groups is None else np.unique(rows.groups, return_inverse=True)[1]
-    return replace(rows, groups=groups), MemoryBackend.of(None, rows.X)
+    weighted_rows = study.sum(lambda block: np.count_nonzero(block.w))
+    if len(rows.t) < weighted_rows:
+        rows = replace(rows, count=None)  # Pieces were drawn whole, so each is one unit.
+    if rows.groups is not None:
+        rows = replace(rows, groups=_cluster_numbers(rows.groups))
+    return rows, MemoryBackend.of(None, rows.X)
 
 
 def _keeps_clusters_whole(rows: FittedStudy, fitter: CrossFitter) -> bool:
-    """Say so, unless a covariate names the clusters and they are large: a model must see a cluster to learn of it.
+    """Say whether each cluster goes to one part. It does, unless a covariate names the clusters and they are large.
 
-    A row's residual is taken from its cluster's level. In a small cluster it would carry the other rows' outcomes.
+    A model must see a cluster to learn of it. But a row's residual is taken from its cluster's level, and in a small
+    cluster it would carry the other rows' outcomes.
     """
     if rows.groups is None:
         return False
-    _, cluster = np.unique(rows.groups, return_inverse=True)
-    sizes = np.bincount(cluster, rows.with_outcome().sizes())
-    return not fitter.within_clusters or sizes[sizes >= _LARGE_CLUSTER].sum() < _MOSTLY * sizes.sum()
+    if not fitter.within_clusters:
+        return True
+    sizes = np.bincount(_cluster_numbers(rows.groups), rows.with_outcome().sizes())
+    in_large_clusters = sizes[sizes >= _LARGE_CLUSTER].sum()
+    return in_large_clusters < _SHARE_IN_LARGE_CLUSTERS * sizes.sum()
 
 
-def _split_counts(rows: FittedStudy, rng: np.random.Generator) -> tuple[FittedStudy, np.ndarray]:
-    """Return new pieces and the part of each, as if every counted row had been dealt on its own."""
-    assert rows.count is not None
-    keys = np.c_[np.arange(len(rows.t)) // _MERGED_RUN, rows.source, rows.p, rows.mu0, rows.mu1]
+def share_out_counts(rows: FittedStudy, pieces: IntArray, counts: IntArray) -> tuple[FittedStudy, IntArray]:
+    """Return a row for each positive cell of `counts`, shape (pieces, places), and the place of each.
+
+    `pieces` holds the position among `rows` of each line of `counts`. A row's weight follows its new count.
+    """
+    line, place = np.nonzero(counts)
+    piece = pieces[line]
+    shared = _detached(rows.take(piece))
+    if shared.count is None:
+        return shared, place
+    count = counts[line, place].astype(float)
+    return replace(shared, w=shared.w / shared.count * count, count=count), place
+
+
+def _split_counts(rows: FittedStudy, rng: np.random.Generator) -> tuple[FittedStudy, IntArray]:
+    """Return new pieces and the part of each, as if every counted row had been assigned on its own."""
+    run = np.arange(len(rows.t)) // _MERGED_RUN
+    keys = np.c_[run, rows.source, rows.p, rows.mu0, rows.mu1]
     _, first, merged = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    counts = np.bincount(merged.ravel(), rows.count).astype(np.int64)
-    shares = rng.multinomial(counts, np.full(_PARTS, 1 / _PARTS))
-    line, part = np.nonzero(shares)
-    piece, count = first[line], shares[line, part].astype(float)
-    return replace(_detached(rows.take(piece)), w=(rows.w / rows.count)[piece] * count, count=count), part
+    totals = np.bincount(merged.ravel(), rows.count).astype(np.int64)
+    counts = rng.multinomial(totals, np.full(_PARTS, 1 / _PARTS))
+    return share_out_counts(rows, first, counts)
 
 
-def _deal_in_turn(rows: FittedStudy, whole_clusters: bool, rng: np.random.Generator) -> np.ndarray:
+def _assign_parts(rows: FittedStudy, whole_clusters: bool, rng: np.random.Generator) -> IntArray:
     """Return each row's part. Every part gets its share of the outcomes of each arm, and of any split cluster."""
-    cluster = np.zeros(len(rows.t), int) if rows.groups is None else np.unique(rows.groups, return_inverse=True)[1]
-    unit = cluster if whole_clusters else np.arange(len(rows.t))
+    size = len(rows.t)
+    cluster = np.zeros(size, int) if rows.groups is None else _cluster_numbers(rows.groups)
+    unit = cluster if whole_clusters else np.arange(size)
     observed = rows.with_outcome().w
     has_arm = [np.bincount(unit, observed * (rows.t == arm)) > 0 for arm in (0, 1)]
     strata = has_arm if whole_clusters else [cluster, *has_arm]
     order = np.lexsort([rng.random(unit.max() + 1), *strata])
-    return (np.argsort(order) % _PARTS)[unit]
+    turn = np.argsort(order)
+    return turn[unit] % _PARTS
 
 
 def _added_effect(fits: Sequence[CrossFit]) -> float:
+    """Return what the clusters' levels add to the mean predicted effect."""
     control, treated = mean_addition(fits)
     return float(treated - control)
 
@@ -101,7 +137,7 @@ class Sample:
     """
 
     rows: FittedStudy
-    part: np.ndarray
+    part: IntArray
     outcome_models: Sequence[FoldModel]
     added_effect: float
     options: Options
@@ -109,50 +145,67 @@ class Sample:
 
     @classmethod
     def of(cls, splits: Sequence[Split], fitting: Fitting) -> Sample:
-        """With repeats, the rows hold the mean of the repeats' predictions."""
-        rows, backend = _gathered(average([split.final for split in splits]), fitting)
+        """Gather an analysis's rows, and assign each a part. With repeats, they hold the mean of the predictions."""
+        study = average([split.final for split in splits])
+        rows, backend = _gathered(study, fitting)
         fitter = replace(fitting.fitters[0], backend=backend, seed=fitting.options.seed)
-        rng, whole_clusters = np.random.default_rng([fitter.seed, _PARTS]), _keeps_clusters_whole(rows, fitter)
+        rng = np.random.default_rng([fitter.seed, _PARTS])
+        whole_clusters = _keeps_clusters_whole(rows, fitter)
         if rows.count is not None and not whole_clusters:
             rows, part = _split_counts(rows, rng)
         else:
-            part = _deal_in_turn(rows, whole_clusters, rng)
+            part = _assign_parts(rows, whole_clusters, rng)
         models = [model for fit in fitting.fits for model in fit.outcome_models]
         return cls(rows, part, models, _added_effect(fitting.fits), fitting.options, fitter)
 
     @property
-    def quarter(self) -> np.ndarray:
+    def quarter(self) -> IntArray:
+        """Each row's quarter."""
         return self.part % QUARTERS
 
-    def where(self, chosen: np.ndarray) -> Sample:
+    @property
+    def population_weight(self) -> FloatArray:
+        """Each row's weight in the estimand's population. It depends on neither the treatment nor the outcome."""
+        return self.rows.w * self.rows.tilt(self.options.estimand)
+
+    def where(self, chosen: BoolArray) -> Sample:
         """Return the rows of the mask `chosen`."""
-        return replace(self, rows=_detached(self.rows.take(np.flatnonzero(chosen))), part=self.part[chosen])
+        rows = self.rows.take(np.flatnonzero(chosen))
+        return replace(self, rows=_detached(rows), part=self.part[chosen])
 
     def folds(self) -> Folds:
-        """Return 3 folds, or 2 if so few parts have outcomes."""
-        filled = np.unique(self.part[self.rows.with_outcome().w > 0])
+        """Return 3 folds. If those would confine an arm to one fold, or leave one empty, each part is a fold."""
+        has_outcome = self.rows.with_outcome().w > 0
+        filled = np.unique(self.part[has_outcome])
+        place = np.searchsorted(filled, self.part)
         count = min(FOLDS, len(filled))
-        return Folds(count, np.searchsorted(filled, self.part) % count)
+        for arm in (0, 1):
+            folds_of_arm = place[has_outcome & (self.rows.t == arm)] % count
+            if len(np.unique(folds_of_arm)) < 2:
+                count = len(filled)
+        return Folds(count, place % count)
 
-    def check_quarters(self, purpose: str) -> None:
-        """Require that each quarter has outcomes of both arms in two of its folds."""
+    def check_size(self, purpose: str) -> None:
+        """Raise unless each quarter has outcomes of both arms in two of its parts."""
         rows = self.rows.with_outcome()
-        weights = np.bincount(2 * self.part + rows.t, rows.w, 2 * _PARTS).reshape(FOLDS, QUARTERS, 2)
-        filled_folds = (weights > 0).sum(axis=0)
-        for arm in np.flatnonzero((filled_folds < 2).any(axis=0)):
-            units = "rows" if rows.groups is None else "clusters"
-            raise ValueError(
-                f"{purpose} learns from some {units} and is judged on others, but too few {units} have an outcome in "
-                f"the {ARM_NAMES[arm]} arm (it takes at least {2 * QUARTERS}); choose subgroups or a rule beforehand, "
-                "and give them to result.by or result.policy_gain"
-            )
+        units = "rows" if rows.groups is None else "clusters"
+        for arm, name in enumerate(ARM_NAMES):
+            filled = np.unique(self.part[(rows.w > 0) & (rows.t == arm)])
+            filled_by_quarter = np.bincount(filled % QUARTERS, minlength=QUARTERS)
+            if filled_by_quarter.min() < 2:
+                raise ValueError(
+                    f"{purpose} learns from some {units} and is judged on others, but too few {units} have an outcome "
+                    f"in the {name} arm (it takes at least {2 * QUARTERS}); choose subgroups or a policy beforehand, "
+                    "and give them to result.by or result.policy_gain"
+                )
 
     def refitted(self) -> Sample:
         """Return the sample with outcome models that were cross-fitted on its own rows alone."""
-        rows, options = self.rows, replace(self.options, response_model=None)
+        rows = self.rows
+        options = replace(self.options, response_model=None)
         backend = replace(self.fitter.backend, source=rows.source)  # type: ignore[type-var]
         fitter = replace(self.fitter, backend=backend, folds=Blocks(self.folds()))
-        study = Blocks(Study(**{name: getattr(rows, name) for name in Study.__dataclass_fields__}))
-        fit = cross_fit_study(fitter, study, Blocks(rows.p), options)
-        rows = replace(fit.study.only(), response_weight=rows.response_weight)
-        return replace(self, rows=rows, outcome_models=fit.outcome_models, added_effect=_added_effect([fit]))
+        observed = {field.name: getattr(rows, field.name) for field in fields(Study)}
+        fit = cross_fit_study(fitter, Blocks(Study(**observed)), Blocks(rows.p), options)
+        refitted = replace(fit.study.only(), response_weight=rows.response_weight)
+        return replace(self, rows=refitted, outcome_models=fit.outcome_models, added_effect=_added_effect([fit]))

@@ -104,8 +104,13 @@ def test_no_model_that_judges_a_row_knows_its_outcome(effects, new):
     rows = replace(sample.rows, y=sample.rows.y + 9 * noise, mu1=sample.rows.mu1 + rng.normal(size=len(noise)))
     other = Learner(replace(sample, rows=rows), learner.columns, None)
     (data,) = learner.columns.read(new)
-    assert_array_equal(other.fit_first(1).predict(data), learner.fit_first(1).predict(data))
-    assert distance(other.fit_first(2).predict(data), learner.fit_first(2).predict(data)) > 0.1
+    assert_array_equal(
+        other.fit_apart(sample.quarter < 1).predict(data), learner.fit_apart(sample.quarter < 1).predict(data)
+    )
+    assert (
+        distance(other.fit_apart(sample.quarter < 2).predict(data), learner.fit_apart(sample.quarter < 2).predict(data))
+        > 0.1
+    )
 
 
 def test_a_learner_that_memorises_its_rows_finds_nothing_in_noise():

@@ -114,7 +114,7 @@ def test_a_long_list_of_labels_is_given_by_its_exceptions():
 
 
 def test_a_rule_that_few_rows_can_judge_warns(result):
-    with pytest.warns(gt.SmallSampleWarning, match="rests on few rows.*broader rule"):
+    with pytest.warns(gt.SmallSampleWarning, match="rests on few rows.*broader policy"):
         result.policy_gain(np.arange(2000) < 4)
 
 
@@ -126,7 +126,7 @@ def test_bad_arguments(result, effects, study):
         (lambda: result.policy_gain(study.member[::-1]), "index"),
         (lambda: result.policy_gain("city"), "holds categories"),
         (lambda: result.policy_gain("age"), "only True and False"),
-        (lambda: result.policy_gain(effects.policy()), r"use rule\.gain"),
+        (lambda: result.policy_gain(effects.policy()), r"use policy\.gain"),
         (lambda: result.policy_gain("member", cost=np.nan), "cost must be one finite number"),
         (lambda: effects.policy(cost="1"), "cost must be one finite number"),
         (lambda: effects.policy(max_depth=0), "max_depth"),
