@@ -1,4 +1,5 @@
 import io
+import pickle
 import re
 import subprocess
 import sys
@@ -80,3 +81,17 @@ def run_page(page):
         finally:
             pyplot.close("all")
     return SimpleNamespace(names=names, printed=printed.getvalue(), folder=folder)
+
+
+def globals_named(thing):
+    """Return the globals of the package that a pickle of `thing` names, each as "module:name"."""
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("gbm_tailored"):
+                named.add(f"{module}:{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(thing))).load()
+    return named

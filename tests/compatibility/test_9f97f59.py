@@ -11,12 +11,13 @@ import xgboost
 
 import gbm_tailored as gt
 
-from ..helpers import reads_released_pickles
+from ..helpers import globals_named, reads_released_pickles
 from . import record_9f97f59 as record
 from .answers import FOLDER, assert_as_recorded, fits_as_recorded, unpickle
 
 SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
-pytestmark = pytest.mark.filterwarnings("ignore")
+# One process builds the objects and opens the pickles for all these tests.
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.xdist_group("9f97f59")]
 
 
 def names(*starts):
@@ -35,10 +36,17 @@ def test_fresh_objects_give_the_released_numbers(name):
 
 
 @pytest.mark.parametrize("name", record.MAKERS)
+def test_a_new_pickle_names_no_path(name):
+    """If this fails, give the class that it names a line in `_core/stored_classes.py`."""
+    assert globals_named(record.shared(name)) <= {"gbm_tailored:restore_stored"}
+
+
+@pytest.mark.parametrize("name", record.MAKERS)
 @reads_released_pickles
 def test_pickles_open_whole_and_survive_another_pickling(released, name):
     thing = released["asked"][name]
     assert repr(thing)
+    assert globals_named(thing) <= {"gbm_tailored:restore_stored"}
     assert_as_recorded(name, record.answers(name, pickle.loads(pickle.dumps(thing))))
 
 

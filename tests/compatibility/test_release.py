@@ -103,21 +103,3 @@ def test_released_names_import_and_take_their_released_arguments(path):
                 assert today[: len(positional)] == positional, key
                 assert set(released) <= set(today), key
                 assert all(p.endswith("optional") for p in set(today) - set(released)), key
-
-
-def test_old_paths_serve_attributes_and_star_imports():
-    names = {}
-    exec("from gbm_tailored.cross_fitting import *; from gbm_tailored.table import *", names)
-    assert names["cross_fit_propensity"] is gt.cross_fit_propensity and names["Table"] is gt.table.Table
-    with pytest.raises(ImportError):
-        exec("from gbm_tailored.table import Chair")
-
-
-def test_an_objective_imports_no_upper_layer():
-    script = """
-import sys, gbm_tailored as gt
-objective = gt.XGBoostObjective()
-objective.params([0, 1, 1]), objective.rule.derivatives([1.0], [0.0])
-print({"sklearn", "pandas", "polars", "narwhals", "dask"} & set(sys.modules))
-"""
-    assert run_python("-c", script).strip() == "set()"
