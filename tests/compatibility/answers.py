@@ -8,7 +8,7 @@ from fnmatch import fnmatch
 import numpy as np
 import pytest
 
-from ..helpers import ROOT
+from ..helpers import ROOT, SKLEARN_VERSION
 from . import record_9f97f59 as record
 
 FOLDER = ROOT / "tests" / "fixtures" / "9f97f59"
@@ -30,6 +30,12 @@ fits_as_recorded = pytest.mark.skipif(
     any(_minor(record.library_version(library)) != _minor(version) for library, version in VERSIONS.items()),
     reason="other versions of the libraries fit other trees and draw other folds than those recorded",
 )
+
+
+def skip_if_scikit_learn_cannot_reuse(name):
+    """Skip an object that would read the parameters of a pickled model of scikit-learn's, where that fails."""
+    if SKLEARN_VERSION >= (1, 10) and any(word in name for word in ("given models", "own pilot")):
+        pytest.skip("scikit-learn 1.10 cannot read the parameters of a LogisticRegression that 1.9 pickled")
 
 
 def unpickle(name):

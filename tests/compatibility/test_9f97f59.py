@@ -13,7 +13,7 @@ import gbm_tailored as gt
 
 from ..helpers import globals_named, reads_released_pickles
 from . import record_9f97f59 as record
-from .answers import FOLDER, assert_as_recorded, fits_as_recorded, unpickle
+from .answers import FOLDER, assert_as_recorded, fits_as_recorded, skip_if_scikit_learn_cannot_reuse, unpickle
 
 SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
 # One process builds the objects and opens the pickles for all these tests.
@@ -44,6 +44,7 @@ def test_a_new_pickle_names_no_path(name):
 @pytest.mark.parametrize("name", record.MAKERS)
 @reads_released_pickles
 def test_pickles_open_whole_and_survive_another_pickling(released, name):
+    skip_if_scikit_learn_cannot_reuse(name)
     thing = released["asked"][name]
     assert repr(thing)
     assert globals_named(thing) <= {"gbm_tailored:restore_stored"}
@@ -53,6 +54,7 @@ def test_pickles_open_whole_and_survive_another_pickling(released, name):
 @pytest.mark.parametrize("name", names("effect", "survival"))
 @reads_released_pickles
 def test_results_pickled_before_any_question_answer_them_all(released, name):
+    skip_if_scikit_learn_cannot_reuse(name)
     result = released["unasked"][name]
     assert_as_recorded(name, record.answers(name, result))
 
@@ -119,6 +121,7 @@ def test_saved_boosters_know_their_saved_pilot(name):
 @pytest.mark.parametrize("name", ["booster xgboost, own pilot", "booster lightgbm, own pilot"])
 @reads_released_pickles
 def test_saved_boosters_know_a_pickled_pilot_of_another_library(released, name):
+    skip_if_scikit_learn_cannot_reuse(name)
     kind, booster = saved_booster(name)
     objective = kind("bias", pilot=released["asked"][name][0].pilot)
     assert_as_recorded(name, record.answers(name, (objective, booster)))

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from ..helpers import ROOT, reads_released_pickles
 from . import record_results
+from .answers import skip_if_scikit_learn_cannot_reuse
 
 FOLDER = ROOT / "tests" / "fixtures" / "0f921e3"
 BEHAVIOUR = json.loads((FOLDER / "behaviour.json").read_text())
@@ -33,6 +34,7 @@ def test_pickles_open_whole_and_behave_the_same(released, name):
 @pytest.mark.parametrize("name", [name for name in BEHAVIOUR if name.startswith("result")])
 @reads_released_pickles
 def test_a_released_result_can_refit_and_report(released, name):
+    skip_if_scikit_learn_cannot_reuse(name)
     result = released[name]
     assert 0 <= result.benchmark("a")["cf_y"][0] <= 1
     assert result.feature_importances["outcome"].sum() == pytest.approx(1)
