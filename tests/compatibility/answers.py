@@ -42,6 +42,21 @@ def unpickle(name):
     return pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes()))
 
 
+def _tolerance(question, fresh):
+    """Return the relative error that another processor may bring.
+
+    The boosters predict in single precision, and a solver stops a little earlier or later. These limits hold with the
+    vector instructions of NumPy, OpenBLAS and Numba turned off.
+    """
+    if question == "pseudo_outcome":  # It divides by a score, and so enlarges the score's error.
+        return 1e-3
+    return 1e-4 if fresh else 1e-5
+
+
+def _agree(today, expected, tolerance):
+    return len(today) == len(expected) and np.allclose(today, expected, tolerance, tolerance / 10, equal_nan=True)
+
+
 def assert_as_recorded(name, found, *, fresh=False, only=""):
     """Check every recorded figure of the maker `name` whose question starts with `only`."""
     exempt = CORRECTED | REFITTED if fresh else CORRECTED
@@ -50,7 +65,6 @@ def assert_as_recorded(name, found, *, fresh=False, only=""):
         if not question.startswith(only) or any(fnmatch(f"{name}: {question}", pattern) for pattern in exempt):
             continue
         today = found.get(question, [])
-        # The balancing solver stops at a gradient of 1e-7, and the boosters predict in single precision.
-        if len(today) != len(expected) or not np.allclose(today, expected, rtol=1e-5, atol=1e-6, equal_nan=True):
+        if not _agree(today, expected, tolerance=_tolerance(question, fresh)):
             moved.append(f"{name}: {question}: {today[:3]}, recorded as {expected[:3]}")
     assert not moved, "\n".join(moved)
