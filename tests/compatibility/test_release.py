@@ -48,12 +48,11 @@ def test_a_released_result_says_what_it_cannot_do():
 
 
 def test_retired_helpers_still_work(data):
-    from gbm_tailored.cross_fitting import cross_fit_scores
-    from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
-
     from gbm_tailored._core.inputs.encoding import read_covariates
     from gbm_tailored._core.rows.blocks import Blocks
     from gbm_tailored._core.rows.records import Study
+    from gbm_tailored.cross_fitting import cross_fit_scores
+    from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
 
     study, rows = Study(X=read_covariates(data.X), t=data.t, y=data.y, w=np.ones(1000)), np.arange(1000)
     scale = OutcomeScale.learn(Blocks(study))
