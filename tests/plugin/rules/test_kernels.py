@@ -25,7 +25,7 @@ def test_kernel_is_vectorised_and_releases_the_gil(name, dtype, weighted):
     cached = getattr(kernels, f"{name}_derivatives")
     assert cached.targetoptions["nogil"]
     fresh, ones = numba.njit(**compiled._OPTIONS)(cached.py_func), np.ones(4, np.float32)
-    fresh(ones.astype(dtype), ones, ones if weighted else None, ones.copy(), ones.copy())
+    fresh(ones.astype(dtype), ones, ones if weighted else None, 0.0, 1.0, np.empty((2, 4), np.float32))
     assert re.search(r"\bv?divps\b", fresh.inspect_asm(fresh.signatures[0]))
 
 
@@ -60,6 +60,39 @@ except ImportError as error:
     first, second, third = run_python("-c", script, cwd=tmp_path, env=env).splitlines()
     assert (first, second) == ("0.5 NullCache", "set()")
     assert 'pip install ".[torch]"' in third
+
+
+def _double(values):
+    return 2 * values[0]
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return tmp_path
+
+
+@pytest.mark.parametrize(("suffix", "kept_bytes"), [("nbi", 0), ("nbi", 40), ("nbc", 200)])
+def test_a_cut_off_cache_costs_one_compilation(cache_folder, suffix, kept_bytes):
+    compiled.kernel(_double)(np.ones(1))
+    (file,) = cache_folder.rglob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[:kept_bytes])
+    recompiled, reloaded = compiled.kernel(_double), compiled.kernel(_double)
+    assert recompiled(np.ones(1)) == reloaded(np.ones(1)) == 2
+    assert not recompiled.stats.cache_hits and reloaded.stats.cache_hits
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the size of files")
+def test_a_full_disk_costs_a_compilation(cache_folder):
+    import resource
+
+    double, limits = compiled.kernel(_double), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        doubled = double(np.ones(1))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert doubled == 2 and not list(cache_folder.rglob("*.nbc"))
 
 
 def test_output_memory_is_reused_only_after_its_last_view_is_gone():
