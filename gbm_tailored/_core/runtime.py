@@ -11,72 +11,84 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+#: Seconds before a progress bar appears.
+PROGRESS_DELAY = 1.0
+#: The libraries that a result's numbers depend on.
+_NUMERICAL_LIBRARIES = ("gbm_tailored", "numpy", "scipy", "sklearn", "numba", "lightgbm", "xgboost", "dask")
+_BLAS_IS_LIMITED = threading.Lock()
 
-def import_extra(module: str, extra: str) -> Any:
-    """Import `module`, or say which extra brings it."""
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import and return an optional `module`, or raise an error that names the `extra` which brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"this needs {module.partition('.')[0]}, which the extra gbm_tailored[{extra}] brings: "
+            f"this needs {package}, which the extra gbm_tailored[{extra}] brings: "
             f'run pip install ".[{extra}]" in a clone of gbm_tailored'
         ) from error
 
 
 def versions() -> dict[str, str]:
     """Return the versions of Python, of this package, and of the loaded libraries that its numbers depend on."""
-    names = ("gbm_tailored", "numpy", "scipy", "sklearn", "numba", "lightgbm", "xgboost", "dask")
-    return {"python": platform.python_version()} | {n: sys.modules[n].__version__ for n in names if n in sys.modules}
-
-
-_LIMITING = threading.Lock()
+    found = {"python": platform.python_version()}
+    for name in _NUMERICAL_LIBRARIES:
+        if name in sys.modules:
+            found[name] = sys.modules[name].__version__
+    return found
 
 
 def usable_cores() -> int:
-    """Heed the limit that a user, or a parent process, has set for the boosters."""
+    """Return the number of cores, or the limit that a user or a parent process has set for the boosters."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(int(limit), 1) if limit.isdigit() else cpu_count()
+    if limit.isdigit():
+        return max(int(limit), 1)
+    return cpu_count()
 
 
 @cache
-def _blas() -> Any:
+def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is the whole process's, so of overlapping calls only the first sets it.
+    """Hold BLAS to one thread inside the block.
 
-    Another would take that limit for the user's own, and restore it.
+    The limit is the whole process's, so of overlapping calls only the first sets it. A second would take that limit
+    for the user's own, and restore it.
     """
-    if not _LIMITING.acquire(blocking=False):
+    if not _BLAS_IS_LIMITED.acquire(blocking=False):
         yield
         return
     try:
-        with _blas().limit(limits=1):
+        with _blas_libraries().limit(limits=1):
             yield
     finally:
-        _LIMITING.release()
+        _BLAS_IS_LIMITED.release()
 
 
 def release_freed_memory() -> None:
-    """Trim glibc's heaps. Each thread has its own, so what one step freed would add to the next step's peak."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    """Hand freed memory back to the system, where the C library can.
+
+    glibc gives each thread a heap of its own, so what one step freed would add to the next step's peak.
+    """
+    if sys.platform != "linux":
+        return
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None:
         trim(0)
 
 
-#: Seconds before a progress bar appears.
-PROGRESS_DELAY = 1.0
-
-
-def progress_bar(total: int, progress: bool) -> Any:
-    """Return a bar that appears only on a terminal."""
+def progress_bar(total: int, progress: bool) -> tqdm:
+    """Return a bar for `total` fits. It appears only if `progress` is set, and only on a terminal."""
     return tqdm(
         total=total,
         desc="cross-fitting",

@@ -5,83 +5,82 @@ from __future__ import annotations
 import datetime
 import html
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 
 from .formats import format_cell, format_labels, format_together, plain_label
+from .types import Label, NativeFrame
 
 __all__ = ["Table", "format_cell"]
 
-#: The columns that hold the limits of "estimate". A column "x" may also have its own: "x_low" and "x_high".
+#: A table's main estimates are in the first of these columns that it has.
+_MAIN_ESTIMATES = ("estimate", "difference")
+#: The columns that hold their limits. Any column "x" may also have its own, such as "x_low" and "x_high".
 _LIMITS = ("ci_low", "ci_high", "lower", "upper", "ci_lower", "ci_upper")
 _JSON_TYPES = (str, int, float, type(None))
 #: Polars and Arrow have a column type for each of these.
 _ARROW_TYPES = (str, int, float, datetime.date, datetime.time, datetime.timedelta)
 
 
-def _as_column(values: Any) -> np.ndarray:
-    """Return an array. A list that is neither all numbers nor all text keeps its objects, which NumPy would convert."""
-    if isinstance(values, (list, tuple)):
-        kinds = {type(plain_label(value)) for value in values}
-        if not (kinds <= {int, float} or kinds in ({str}, {bool})):
-            return np.fromiter(values, object, len(values))
-    return np.asarray(values)
+class _IntervalColumns(NamedTuple):
+    """The names of the columns that are printed to one number of decimal places."""
 
-
-def _holds_labels(column: np.ndarray) -> bool:
-    return column.dtype.kind in "OUMm"
-
-
-def _for_frame(column: np.ndarray, backend: str) -> Any:
-    """Return a column that `backend` can hold. Labels for which it has no one type become their text."""
-    if column.dtype.kind not in "OMm":
-        return column
-    labels = list(map(plain_label, column))
-    if backend == "pandas":
-        kinds = set(map(type, labels))
-        return labels if len(kinds) == 1 else np.fromiter(labels, object, len(labels))
-    present = [label for label in labels if label is not None]
-    types_and_zones = {(type(label), str(getattr(label, "tzinfo", None))) for label in present}
-    fits = all(isinstance(label, _ARROW_TYPES) and not getattr(label, "nanosecond", 0) for label in present)
-    return labels if len(types_and_zones) <= 1 and fits else format_labels(labels)
-
-
-def _for_json(column: np.ndarray) -> list[Any]:
-    values = column.tolist()
-    if _holds_labels(column):
-        labels = zip(map(plain_label, column), format_labels(list(column)), strict=True)
-        values = [label if isinstance(label, _JSON_TYPES) else text for label, text in labels]
-    return [None if isinstance(value, float) and not math.isfinite(value) else value for value in values]
+    estimate: str
+    limits: list[str]
+    errors: list[str]
 
 
 class Table:
-    """Named columns of equal length. ``table["name"]`` gives a column as an array."""
+    """Named columns of equal length. ``table["name"]`` gives a column as an array.
 
-    def __init__(self, columns: dict[str, Any]) -> None:
+    Parameters
+    ----------
+    columns : dict
+        The values of each column, by its name.
+
+    Examples
+    --------
+    >>> import gbm_tailored as gt
+    >>> table = gt.Table({"plan": ["basic", "plus"], "rows": [120, 45]})
+    >>> table.to_records()
+    [{'plan': 'basic', 'rows': 120}, {'plan': 'plus', 'rows': 45}]
+    """
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
         self._columns = {name: _as_column(values) for name, values in columns.items()}
 
     @classmethod
-    def from_rows(cls, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    def from_rows(cls, names: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+        """Return a table with the columns `names`, from rows that list their cells in that order."""
         rows = list(rows)
-        return cls({name: [row[j] for row in rows] for j, name in enumerate(names)})
+        columns = {}
+        for position, name in enumerate(names):
+            columns[name] = [row[position] for row in rows]
+        return cls(columns)
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns."""
         return list(self._columns)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._columns[name]
 
     def __len__(self) -> int:
-        return len(next(iter(self._columns.values())))
+        first_column = next(iter(self._columns.values()))
+        return len(first_column)
 
-    def to_frame(self, backend: str = "pandas") -> Any:
-        """Return a "pandas", "polars" or "pyarrow" frame. That library must be installed.
+    def to_frame(self, backend: str = "pandas") -> NativeFrame:
+        """Return the table as a data frame.
 
-        Polars and Arrow hold one type in a column, so there mixed labels, intervals and periods become their text.
+        Parameters
+        ----------
+        backend : {"pandas", "polars", "pyarrow"}
+            The frame's library, which must be installed. Polars and Arrow hold one type in a column, so there mixed
+            labels, intervals and periods become their text.
         """
         columns = {name: _for_frame(column, backend) for name, column in self._columns.items()}
         return nw.from_dict(columns, backend=backend).to_native()  # type: ignore[arg-type]
@@ -91,31 +90,35 @@ class Table:
 
         A value that is not finite becomes None, and a label for which JSON has no type, such as a date, its text.
         """
-        rows = zip(*map(_for_json, self._columns.values()), strict=True)
+        columns = [_for_json(column) for column in self._columns.values()]
+        rows = zip(*columns, strict=True)
         return [dict(zip(self._columns, row, strict=True)) for row in rows]
 
-    def _intervals(self) -> Iterable[tuple[str, list[str], list[str]]]:
-        """Yield the name of each column of estimates, with those of its limits and of its standard error."""
+    def _intervals(self) -> Iterator[_IntervalColumns]:
+        """Yield each column of estimates that has limits."""
         floats = [name for name, column in self._columns.items() if column.dtype.kind == "f"]
-        main = next((name for name in ("estimate", "difference") if name in floats), None)
+        main = next((name for name in _MAIN_ESTIMATES if name in floats), None)
         for name in floats:
-            shared = name == main
-            limits = [f"{name}_{end}" for end in ("low", "high", *_LIMITS)] + list(_LIMITS) * shared
-            errors = [f"{name}_std_error"] + ["std_error"] * shared
-            if limits := [limit for limit in limits if limit in floats]:
-                yield name, limits, [error for error in errors if error in floats]
+            limits = [f"{name}_{end}" for end in ("low", "high", *_LIMITS)]
+            errors = [f"{name}_std_error"]
+            if name == main:
+                limits.extend(_LIMITS)
+                errors.append("std_error")
+            limits = [limit for limit in limits if limit in floats]
+            errors = [error for error in errors if error in floats]
+            if limits:
+                yield _IntervalColumns(name, limits, errors)
 
     def _texts(self) -> dict[str, list[str]]:
-        """Return each column's cells. An estimate and its limits have the same number of places."""
-        texts = {
-            name: format_labels(list(column)) if _holds_labels(column) else list(map(format_cell, column.tolist()))
-            for name, column in self._columns.items()
-        }
-        for name, limits, errors in self._intervals():
-            for row, estimate in enumerate(self[name]):
-                cells = format_together(estimate, [self[c][row] for c in limits], [self[c][row] for c in errors])
-                for column, cell in zip([name, *limits, *errors], cells, strict=True):
-                    texts[column][row] = cell
+        """Return each column's cells as text. An estimate and its limits have the same number of places."""
+        texts = {name: _format_column(column) for name, column in self._columns.items()}
+        for interval in self._intervals():
+            names = [interval.estimate, *interval.limits, *interval.errors]
+            for row, estimate in enumerate(self[interval.estimate]):
+                limits = [self[name][row] for name in interval.limits]
+                errors = [self[name][row] for name in interval.errors]
+                for name, cell in zip(names, format_together(estimate, limits, errors), strict=True):
+                    texts[name][row] = cell
         return texts
 
     def __repr__(self) -> str:
@@ -125,11 +128,75 @@ class Table:
             pad = str.ljust if _holds_labels(self[name]) else str.rjust
             width = max(map(len, cells))
             columns.append([pad(cell, width) for cell in cells])
-        return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+        rows = zip(*columns, strict=True)
+        return "\n".join("  ".join(row).rstrip() for row in rows)
 
     def _repr_html_(self) -> str:
-        def line(tag: str, cells: Iterable[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        head = _html_row("th", self._columns)
+        rows = zip(*self._texts().values(), strict=True)
+        body = "".join(_html_row("td", row) for row in rows)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
-        body = "".join(line("td", row) for row in zip(*self._texts().values(), strict=True))
-        return f"<table><thead>{line('th', self._columns)}</thead><tbody>{body}</tbody></table>"
+
+def _as_column(values: Any) -> np.ndarray:
+    """Return an array. A list that is neither all numbers nor all text keeps its objects, which NumPy would convert."""
+    if not isinstance(values, (list, tuple)):
+        return np.asarray(values)
+    kinds = {type(plain_label(value)) for value in values}
+    if kinds <= {int, float} or kinds in ({str}, {bool}):
+        return np.asarray(values)
+    return np.fromiter(values, object, len(values))
+
+
+def _holds_labels(column: np.ndarray) -> bool:
+    return column.dtype.kind in "OUMm"
+
+
+def _format_column(column: np.ndarray) -> list[str]:
+    if _holds_labels(column):
+        return format_labels(column)
+    return [format_cell(value) for value in column.tolist()]
+
+
+def _html_row(tag: str, cells: Iterable[str]) -> str:
+    tagged = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{tagged}</tr>"
+
+
+def _for_frame(column: np.ndarray, backend: str) -> np.ndarray | list[Any]:
+    """Return a column that `backend` can hold. Labels for which it has no one type become their text."""
+    if column.dtype.kind not in "OMm":
+        return column
+    labels = [plain_label(label) for label in column]
+    if backend == "pandas":
+        has_one_type = len(set(map(type, labels))) == 1
+        return labels if has_one_type else np.fromiter(labels, object, len(labels))
+    return labels if _fit_arrow(labels) else format_labels(labels)
+
+
+def _fit_arrow(labels: list[Label]) -> bool:
+    """Say if one column type of Polars or Arrow holds all the labels exactly."""
+    types_and_zones = set()
+    for label in labels:
+        if label is None:
+            continue
+        if not isinstance(label, _ARROW_TYPES) or getattr(label, "nanosecond", 0):
+            return False
+        zone = getattr(label, "tzinfo", None)
+        types_and_zones.add((type(label), str(zone)))
+    return len(types_and_zones) <= 1
+
+
+def _for_json(column: np.ndarray) -> list[object]:
+    if not _holds_labels(column):
+        return [_finite_or_none(value) for value in column.tolist()]
+    cells = []
+    for label, text in zip(map(plain_label, column), format_labels(column), strict=True):
+        cells.append(_finite_or_none(label) if isinstance(label, _JSON_TYPES) else text)
+    return cells
+
+
+def _finite_or_none(value: object) -> object:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

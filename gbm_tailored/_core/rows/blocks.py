@@ -13,7 +13,16 @@ T = TypeVar("T")
 
 
 class Blocks(Generic[Block]):
-    """Blocks in memory. `gbm_tailored.dask` has a subclass whose blocks stay on the workers."""
+    """A study's rows, in one or more blocks.
+
+    Code that reaches the rows only through these methods runs unchanged on a cluster: `gbm_tailored.dask` has a
+    subclass whose blocks stay on the workers. In memory there is one block.
+
+    Examples
+    --------
+    >>> Blocks([1, 2], [3]).map(len).sum(float)
+    3.0
+    """
 
     def __init__(self, *blocks: Block) -> None:
         self.blocks: tuple[Any, ...] = blocks
@@ -28,12 +37,13 @@ class Blocks(Generic[Block]):
         return [summarise(block) for block in self.blocks]
 
     def sum(self, summarise: Callable[[Block], T]) -> T:
-        """Add up a small summary over the blocks."""
+        """Return the sum, over the blocks, of a small summary that supports ``+``."""
         return self.sum_then(summarise, lambda total: total)
 
     def sum_then(self, summarise: Callable[[Block], Other], finish: Callable[[Other], T]) -> T:
         """Return `finish` of the sum. The sum may be large, since it stays where the blocks are."""
-        return finish(reduce(operator.add, self.each(summarise)))
+        total = reduce(operator.add, self.each(summarise))
+        return finish(total)
 
     def map(self, change: Callable[[Block], T]) -> Blocks[T]:
         """Return the changed blocks. A cluster repeats the change on each pass, so it should be cheap."""
@@ -44,7 +54,7 @@ class Blocks(Generic[Block]):
         return Blocks(*(compute(block, shared) for block in self.blocks))
 
     def combine(self, other: Blocks[Other], merge: Callable[[Block, Other], T]) -> Blocks[T]:
-        """Merge each block with its counterpart in `other`."""
+        """Return each block merged with its counterpart in `other`."""
         return Blocks(*map(merge, self.blocks, other.blocks))
 
 

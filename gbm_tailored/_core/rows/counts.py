@@ -13,7 +13,7 @@ import numpy as np
 from ..inputs.covariates import Covariates
 from .records import Assignment, Design, Rows
 
-#: Counts that add up to at most 50,000 are expanded. Larger ones are cut into about as many pieces.
+#: Counts that add up to at most this are written out. Larger ones are cut into about this many pieces.
 MOST_PIECES = 50_000
 
 
@@ -21,39 +21,48 @@ def cut_into_pieces(rows: Rows, total: float, folds: int, seed: int) -> Rows:
     """Return the pieces of a block whose weights are counts. `total` is their sum over all blocks."""
     counts = rows.w.astype(np.int64)
     if total <= MOST_PIECES:
-        source = np.repeat(np.arange(len(counts)), np.maximum(counts, 1))
-        return replace(_repeated(rows, source), w=np.sign(rows.w[source]))
-    source, sizes = _random_pieces(counts, total / MOST_PIECES, folds, np.random.default_rng([seed, rows.offset]))
-    return replace(_repeated(rows, source), w=sizes, count=sizes)
+        copies = np.maximum(counts, 1)  # A row whose count is 0 is still predicted.
+        source = np.repeat(np.arange(len(counts)), copies)
+        return replace(_repeat_rows(rows, source), w=np.sign(rows.w[source]))
+
+    rng = np.random.default_rng([seed, rows.offset])
+    source, sizes = _random_pieces(counts, total / MOST_PIECES, folds, rng)
+    return replace(_repeat_rows(rows, source), w=sizes, count=sizes)
 
 
-def _repeated(rows: Rows, source: np.ndarray) -> Rows:
+def _repeat_rows(rows: Rows, source: np.ndarray) -> Rows:
     pieces = rows.take(source)
-    return replace(pieces, X=Covariates(pieces.X.values, pieces.X.schema), source=source)
+    whole_table = Covariates(pieces.X.values, pieces.X.schema)  # Folds are subsets of the pieces, not of the rows.
+    return replace(pieces, X=whole_table, source=source)
 
 
 def _random_pieces(
     counts: np.ndarray, piece_size: float, folds: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each piece's row and size. A count is shared at random among pieces, equally many for each fold."""
-    pieces = folds * np.ceil(counts / (piece_size * folds)).astype(np.int64).clip(min=1)
-    firsts = pieces.cumsum() - pieces
+    pieces_per_fold = np.ceil(counts / (piece_size * folds)).astype(np.int64)
+    pieces = folds * pieces_per_fold.clip(min=1)
+    first_piece = pieces.cumsum() - pieces
+
     sizes = np.empty(pieces.sum())
     for number in np.unique(pieces).tolist():
         rows = np.flatnonzero(pieces == number)
-        sizes[firsts[rows, None] + np.arange(number)] = rng.multinomial(counts[rows], np.full(number, 1 / number))
+        positions = first_piece[rows, None] + np.arange(number)
+        sizes[positions] = rng.multinomial(counts[rows], np.full(number, 1 / number))
+
     kept = sizes > 0
-    kept[firsts[counts == 0]] = True  # A row whose count is 0 is still predicted.
-    return np.repeat(np.arange(len(counts)), pieces)[kept], sizes[kept]
+    kept[first_piece[counts == 0]] = True  # A row whose count is 0 is still predicted.
+    source = np.repeat(np.arange(len(counts)), pieces)
+    return source[kept], sizes[kept]
 
 
 def for_pieces(rows: Assignment, values: np.ndarray) -> np.ndarray:
-    """Return values given for the rows of the user's table, for the rows of the study."""
+    """Return a value for each row of the study, given one for each row of the user's table."""
     return values if rows.source is None else values[rows.source]
 
 
 def for_table(rows: Design, values: np.ndarray, add: bool = False) -> np.ndarray:
-    """Return the study's values for the rows of the user's table: their pieces' mean, or with `add` the sum."""
+    """Return a value for each row of the user's table: the mean of its pieces' `values`, or with `add` their sum."""
     if rows.source is None:
         return values
     if add:
@@ -64,4 +73,6 @@ def for_table(rows: Design, values: np.ndarray, add: bool = False) -> np.ndarray
 
 def table_rows(rows: Assignment) -> int:
     """Return the number of rows that this block has in the user's table."""
-    return len(rows.t) if rows.source is None else int(rows.source.max(initial=-1)) + 1
+    if rows.source is None:
+        return len(rows.t)
+    return int(rows.source.max(initial=-1)) + 1

@@ -22,6 +22,7 @@ from ..inputs.validation import (
     check_vector,
     check_weight_kind,
 )
+from ..types import Label
 from .blocks import Blocks
 
 Record = TypeVar("Record", bound="Assignment")
@@ -38,25 +39,30 @@ class Assignment:
     groups: np.ndarray | None = None
     #: The position of the block's first row in the whole table.
     offset: int = 0
-    #: Where the weights are counts (see counts.py): the row of the user's block that each row here is a piece of,
-    #: and how many rows each piece stands for, unless that is always 1.
+    #: Where the weights are counts (see counts.py): the row of the user's block that each row here is a piece of.
     source: np.ndarray | None = None
+    #: How many rows each such piece stands for, unless that is always 1.
     count: np.ndarray | None = None
 
     def parts(self) -> dict[str, Any]:
         """Return the fields, from which a later stage's record is built."""
-        return {f.name: getattr(self, f.name) for f in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def take(self: Record, rows: np.ndarray) -> Record:
         """Return the rows at these positions."""
-        per_row = {name: part for name, part in self.parts().items() if isinstance(part, (np.ndarray, Covariates))}
-        return replace(self, **{name: part.take(rows) for name, part in per_row.items()})  # type: ignore[arg-type]
+        taken: dict[str, Any] = {}
+        for name, part in self.parts().items():
+            if isinstance(part, (np.ndarray, Covariates)):
+                taken[name] = part.take(rows)
+        return replace(self, **taken)
 
     def multiplicity(self) -> np.ndarray:
         """Return the number of rows that each row stands for."""
         if self.count is not None:
             return self.count
-        return np.ones(len(self.t)) if self.source is None else np.sign(self.w)
+        if self.source is not None:
+            return np.sign(self.w)
+        return np.ones(len(self.t))
 
     def sizes(self) -> np.ndarray:
         """Return the `multiplicity` of the rows that have a weight, and 0 for the others."""
@@ -67,8 +73,12 @@ class Assignment:
         return np.bincount(self.t, self.w, 2).astype(float)
 
     def __sizeof__(self) -> int:
-        """Tell Dask how costly the block is to move."""
-        return sum(getattr(getattr(part, "values", part), "nbytes", 0) for part in self.parts().values())
+        """Return the bytes in the block's arrays, which tell Dask how costly it is to move."""
+        size = 0
+        for part in self.parts().values():
+            array = part.values if isinstance(part, Covariates) else part
+            size += getattr(array, "nbytes", 0)
+        return size
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -89,7 +99,9 @@ class Study(Design):
 
     def with_outcome(self) -> Study:
         """Return the study in which a row without an outcome has no weight."""
-        return self if self.observed is None else replace(self, w=self.w * self.observed)
+        if self.observed is None:
+            return self
+        return replace(self, w=self.w * self.observed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,23 +116,38 @@ class Scored(Assignment):
 
     def loosened(self: ScoredRows) -> ScoredRows:
         """Return the rows from which standard errors come. A bound trades variance for a bias, which they must show."""
-        return self if self.loose_p is None else replace(self, p=self.loose_p, loose_p=None)
+        if self.loose_p is None:
+            return self
+        return replace(self, p=self.loose_p, loose_p=None)
 
     def tilt(self, estimand: str) -> np.ndarray:
         """Return the density of the estimand's population, relative to that of all rows."""
-        from_treated, from_controls = estimand in ("att", "ato"), estimand in ("atc", "ato")
-        return (self.p if from_treated else np.ones(len(self.p))) * (1 - self.p if from_controls else 1)
+        if estimand == "att":
+            return self.p.copy()
+        if estimand == "atc":
+            return 1 - self.p
+        if estimand == "ato":
+            return self.p * (1 - self.p)
+        return np.ones(len(self.p))
 
     def target(self, estimand: str) -> np.ndarray:
         """Return each row's weight in that population. Given the covariates, its mean is the `tilt`."""
+        if estimand == "att":
+            return self.w * self.t
+        if estimand == "atc":
+            return self.w * (1 - self.t)
         if estimand == "ato":
             return self.w * (self.t - self.p) ** 2
-        return self.w * (1 if estimand == "ate" else self.t if estimand == "att" else 1 - self.t)
+        return self.w.copy()
 
     def arm_weights(self, estimand: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights that carry the controls, and the treated, over to that population."""
-        tilt = self.w * self.tilt(estimand) * (1 if self.response_weight is None else self.response_weight)
-        return (1 - self.t) * tilt / (1 - self.p), self.t * tilt / self.p
+        tilted = self.w * self.tilt(estimand)
+        if self.response_weight is not None:
+            tilted = tilted * self.response_weight
+        control = (1 - self.t) * tilted / (1 - self.p)
+        treated = self.t * tilted / self.p
+        return control, treated
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -145,6 +172,7 @@ class PredictedOutcomes(ScoredOutcomes):
     subgroup: np.ndarray | None = None
 
     def residuals(self) -> np.ndarray:
+        """Return each outcome less its prediction in the row's own arm."""
         return self.y - np.where(self.t, self.mu1, self.mu0)
 
 
@@ -153,39 +181,64 @@ class FittedStudy(PredictedOutcomes, ScoredDesign, Study):
     """The study with its out-of-fold predictions."""
 
 
-def concatenate_blocks(parts: list[Record]) -> Record:
+def concatenate_blocks(blocks: list[Record]) -> Record:
     """Return the rows of several blocks as one."""
+    first = blocks[0]
+    if len(blocks) == 1:
+        return first
+    joined = {}
+    for name in first.parts():
+        joined[name] = _concatenate_field([getattr(block, name) for block in blocks])
+    return replace(first, **joined)
 
-    def joined(values: list[Any]) -> Any:
-        if isinstance(values[0], Covariates):
-            stack: Any = sparse.vstack if values[0].schema.sparse else np.vstack
-            return Covariates(stack([data.values for data in values]), values[0].schema)
-        return np.concatenate(values) if isinstance(values[0], np.ndarray) else values[0]
 
-    if len(parts) == 1:
-        return parts[0]
-    return replace(parts[0], **{name: joined([getattr(part, name) for part in parts]) for name in parts[0].parts()})
+def _concatenate_field(parts: list[Any]) -> Any:
+    """Join one field of several blocks. A field that has no value for each row is taken from the first."""
+    first = parts[0]
+    if isinstance(first, np.ndarray):
+        return np.concatenate(parts)
+    if isinstance(first, Covariates):
+        stack: Any = sparse.vstack if first.schema.sparse else np.vstack
+        return Covariates(stack([data.values for data in parts]), first.schema)
+    return first
+
+
+def sample_rows(rows: Record, chances: np.ndarray | float) -> Record:
+    """Return each row with its chance, or with one chance for all. A block always gives the same sample."""
+    draws = np.random.default_rng(rows.offset).random(len(rows.t))
+    return rows.take(np.flatnonzero(draws < chances))
 
 
 def read_arrays(
     t: ArrayLike,
     p: ArrayLike,
     estimand: str,
-    sample_weight: Any,
-    groups: Any,
-    treated: Any,
+    sample_weight: ArrayLike | None,
+    groups: ArrayLike | None,
+    treated: Label,
     weight_kind: str | None = None,
-    **vectors: Any,
+    **vectors: ArrayLike,
 ) -> Blocks[Any]:
-    """Validate the arrays of a public function. `vectors` holds y, mu0 and mu1, where it takes them."""
+    """Validate the arrays of a public function, and return them as one block.
+
+    `vectors` holds y, mu0 and mu1, where the function takes them. They decide which record the block is.
+    """
     check_choice(estimand, ESTIMANDS, "estimand")
     names = {key: "outcome y" if key == "y" else key for key in vectors}
     named = {names[key]: values for key, values in vectors.items()}
     check_aligned({"treatment t": t, **named, "p": p, "sample_weight": sample_weight, "groups": groups})
-    labels = check_treatment(t, treated)
-    checked: dict[str, Any] = {key: check_vector(values, names[key]) for key, values in vectors.items()}
-    w = check_arm_weights(sample_weight, labels)
+
+    parts: dict[str, Any] = {"t": check_treatment(t, treated)}
+    for key, values in vectors.items():
+        parts[key] = check_vector(values, names[key])
+    parts["w"] = check_arm_weights(sample_weight, parts["t"])
     if check_weight_kind(weight_kind, sample_weight) == "count":
-        checked["count"] = check_counts(sample_weight)
-    record = PredictedOutcomes if "mu0" in vectors else ScoredOutcomes if "y" in vectors else Scored
-    return Blocks(record(t=labels, p=check_scores_for(estimand, p, "p"), w=w, groups=check_groups(groups), **checked))
+        parts["count"] = check_counts(parts["w"])
+    parts["p"] = check_scores_for(estimand, p, "p")
+    parts["groups"] = check_groups(groups)
+
+    if "mu0" in vectors:
+        return Blocks(PredictedOutcomes(**parts))
+    if "y" in vectors:
+        return Blocks(ScoredOutcomes(**parts))
+    return Blocks(Scored(**parts))
