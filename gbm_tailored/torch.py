@@ -6,115 +6,67 @@ the root finder. On the CPU the loss uses the compiled kernels, which spare doze
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ._core.inputs.validation import check_choice, check_weights
 from ._core.runtime import import_extra
+from ._core.types import FloatArray
 from .plugin.rules import Rule, get_rule
 
 if TYPE_CHECKING:
     import torch
+    from torch import Tensor
+    from torch.autograd.function import FunctionCtx
 else:
     torch = import_extra("torch", "torch")
+    Tensor = torch.Tensor
 
 __all__ = ["TailoredActivation", "TailoredLoss", "inverse_link", "tailored_loss"]
 
 
-def _tails(rule: Rule, z: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Return `z` held inside its range, ``min(p, 1 - p)`` and the Hessian."""
-    inside = z.clamp(*(rule.margin_range if z.dtype == torch.float64 else rule.margin_range32))
-    return inside, *rule._portable_tails(inside, torch)
+def inverse_link(z: Tensor, rule: str | Rule = "mse") -> Tensor:
+    """Return the probabilities of raw margins. It takes the place of ``torch.sigmoid``.
 
+    Parameters
+    ----------
+    z : tensor
+        Raw margins, of any shape. Half precision is computed in float32.
+    rule : str or Rule
+        The scoring rule that the margins were trained on.
 
-def _tensor_terms(rule: Rule, z: Any, t: Any, w: Any) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return each row's weighted loss and gradient."""
-    inside, q, _ = _tails(rule, z)
-    loss, residual = rule._loss_and_residual(t, z, inside, q, torch)
-    return (loss, residual) if w is None else (loss * w, residual * w)
-
-
-def _cpu_terms(rule: Rule, z: Any, t: Any, w: Any, scale: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Validate, and return the weighted losses, gradients and total, times `scale`.
-
-    The kernel scales and sums too: between a network's layers, each extra NumPy call meets a cold cache.
-    Other devices are not made to wait for a validation.
+    Examples
+    --------
+    >>> inverse_link(torch.zeros(2))
+    tensor([0.5000, 0.5000])
     """
-    loss, gradient, total = rule._losses(t.numpy(force=True).ravel(), z.numpy(force=True).ravel(), scale)
-    if w is not None and w.numel():
-        weights = check_weights(w.numpy().ravel())
-        loss *= weights
-        gradient *= weights
-        total = float(loss.sum(dtype=np.float64))
-    return (loss, gradient, total) if z.ndim == 1 else (loss.reshape(z.shape), gradient.reshape(z.shape), total)
-
-
-class _InverseLink(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, z: torch.Tensor, rule: Rule) -> torch.Tensor:
-        ctx.rule = rule
-        ctx.save_for_backward(z)
-        q = _tails(rule, z)[1]
-        return torch.where(z > 0, (1 - q).clamp(max=1 - torch.finfo(z.dtype).eps / 2), q)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return upstream * _tails(ctx.rule, *ctx.saved_tensors)[2], None
-
-
-class _Loss(torch.autograd.Function):
-    """The weighted losses times `factor`, summed unless `factor` is None."""
-
-    @staticmethod
-    def forward(ctx: Any, z: Any, t: Any, w: Any, rule: Rule, factor: Any) -> torch.Tensor:
-        ctx.rule, ctx.factor = rule, 1.0 if factor is None else factor
-        ctx.save_for_backward(z, t, w)
-        if not z.is_cpu:
-            loss, gradient = _tensor_terms(rule, z, t, w)
-            ctx.gradient = gradient * ctx.factor
-            return loss if factor is None else loss.sum() * factor
-        losses, gradients, total = _cpu_terms(rule, z, t, w, ctx.factor)
-        ctx.gradient = torch.from_numpy(gradients)
-        return torch.from_numpy(losses) if factor is None else torch.scalar_tensor(total, dtype=z.dtype, device="cpu")
-
-    @staticmethod
-    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[Any, ...]:
-        gradient = ctx.gradient
-        if torch.is_grad_enabled():  # A second derivative is wanted, so p must stay in the graph.
-            z, t, w = ctx.saved_tensors
-            gradient = (_InverseLink.apply(z, ctx.rule) - t) * (1 if w is None else w) * ctx.factor
-        return gradient * upstream, None, None, None, None
-
-
-def _as_margins(z: Any) -> torch.Tensor:
-    if not isinstance(z, torch.Tensor) or not z.is_floating_point():
-        raise ValueError("margin z must be a floating-point tensor")
-    return z if z.dtype in (torch.float32, torch.float64) else z.float()
-
-
-def _like(z: torch.Tensor, tensor: Any, name: str) -> torch.Tensor:
-    if not isinstance(tensor, torch.Tensor) or tensor.shape != z.shape:
-        raise ValueError(f"{name} must be a tensor of the margins' shape, {tuple(z.shape)}")
-    return tensor if tensor.dtype is z.dtype else tensor.to(z.dtype)
-
-
-def inverse_link(z: torch.Tensor, rule: str | Rule = "mse") -> torch.Tensor:
-    """Return the probabilities of the raw margins `z`. It takes the place of ``torch.sigmoid``."""
     return _InverseLink.apply(_as_margins(z), get_rule(rule))
 
 
 def tailored_loss(
-    z: torch.Tensor,
-    t: torch.Tensor,
-    sample_weight: torch.Tensor | None = None,
+    z: Tensor,
+    t: Tensor,
+    sample_weight: Tensor | None = None,
     rule: str | Rule = "mse",
     reduction: str = "mean",
-) -> torch.Tensor:
-    """Return the rule's loss of the raw margins `z` for the 0/1 labels `t`. Its gradient in `z` is ``p - t``.
+) -> Tensor:
+    """Return a scoring rule's loss of raw margins. Its gradient in `z` is ``p - t``.
 
-    It takes the place of ``binary_cross_entropy_with_logits``. All tensors have one shape. `reduction` is
-    "mean" (weighted by `sample_weight`), "sum" or "none". Half-precision margins are computed in float32.
+    It takes the place of ``binary_cross_entropy_with_logits``.
+
+    Parameters
+    ----------
+    z : tensor
+        Raw margins, of any shape. Half precision is computed in float32.
+    t : tensor
+        Labels of 0 and 1, in the shape of `z`.
+    sample_weight : tensor, optional
+        Weights, in the shape of `z`. No gradient flows to them.
+    rule : str or Rule
+        The scoring rule.
+    reduction : {"mean", "sum", "none"}
+        The mean is weighted by `sample_weight`.
 
     Examples
     --------
@@ -125,34 +77,183 @@ def tailored_loss(
     """
     check_choice(reduction, ("mean", "sum", "none"), "reduction")
     z = _as_margins(z)
-    t = _like(z, t, "t")
-    w = None if sample_weight is None else _like(z, sample_weight, "sample_weight").detach()
-    factor: Any = None if reduction == "none" else 1.0
-    if reduction == "mean":
-        total = z.numel() if w is None else float(w.sum()) if z.is_cpu else w.sum()
-        if z.is_cpu and total == 0:
-            raise ValueError("the mean loss is undefined: z is empty, or sample_weight sums to zero")
-        factor = 1 / total
-    return _Loss.apply(z, t, w, get_rule(rule), factor)
+    t = _like_margins(t, z, "t")
+    weights = None
+    if sample_weight is not None:
+        weights = _like_margins(sample_weight, z, "sample_weight").detach()
+    scale = 1 / _total_weight(z, weights) if reduction == "mean" else 1.0
+    is_summed = reduction != "none"
+    return _Loss.apply(z, t, weights, get_rule(rule), scale, is_summed)
 
 
 class TailoredLoss(torch.nn.Module):
-    """`tailored_loss` as a module: ``TailoredLoss()(z, t)``."""
+    """`tailored_loss` as a module: ``TailoredLoss()(z, t)``.
+
+    Parameters
+    ----------
+    rule : str or Rule
+        The scoring rule.
+    reduction : {"mean", "sum", "none"}
+        The mean is weighted by `sample_weight`.
+    """
 
     def __init__(self, rule: str | Rule = "mse", reduction: str = "mean") -> None:
         super().__init__()
-        self.rule, self.reduction = get_rule(rule), reduction
+        self.rule = get_rule(rule)
+        self.reduction = reduction
 
-    def forward(self, z: torch.Tensor, t: torch.Tensor, sample_weight: torch.Tensor | None = None) -> torch.Tensor:
+    def forward(self, z: Tensor, t: Tensor, sample_weight: Tensor | None = None) -> Tensor:
+        """Return the loss of the raw margins `z` for the labels `t`."""
         return tailored_loss(z, t, sample_weight, self.rule, self.reduction)
 
 
 class TailoredActivation(torch.nn.Module):
-    """`inverse_link` as a module."""
+    """`inverse_link` as a module.
+
+    Parameters
+    ----------
+    rule : str or Rule
+        The scoring rule that the margins were trained on.
+    """
 
     def __init__(self, rule: str | Rule = "mse") -> None:
         super().__init__()
         self.rule = get_rule(rule)
 
-    def forward(self, z: torch.Tensor) -> torch.Tensor:
+    def forward(self, z: Tensor) -> Tensor:
+        """Return the probabilities of the raw margins `z`."""
         return inverse_link(z, self.rule)
+
+
+def _as_margins(z: object) -> Tensor:
+    """Return `z` in single or double precision."""
+    if not isinstance(z, Tensor) or not z.is_floating_point():
+        raise ValueError("margin z must be a floating-point tensor")
+    return z if z.dtype in (torch.float32, torch.float64) else z.float()
+
+
+def _like_margins(tensor: object, z: Tensor, name: str) -> Tensor:
+    """Return `tensor` in the dtype of `z`, once its shape is checked."""
+    if not isinstance(tensor, Tensor) or tensor.shape != z.shape:
+        raise ValueError(f"{name} must be a tensor of the margins' shape, {tuple(z.shape)}")
+    return tensor if tensor.dtype is z.dtype else tensor.to(z.dtype)
+
+
+def _total_weight(z: Tensor, weights: Tensor | None) -> float | Tensor:
+    """Return the divisor of the mean. Off the CPU it is not checked, since reading it would wait for the device."""
+    total = z.numel() if weights is None else weights.sum()
+    if not z.is_cpu:
+        return total
+    total = float(total)
+    if total == 0:
+        raise ValueError("the mean loss is undefined: z is empty, or sample_weight sums to zero")
+    return total
+
+
+class _Tails(NamedTuple):
+    """What the link gives for each margin."""
+
+    #: The margin, held inside the rule's range.
+    inside: Tensor
+    #: The smaller of p and 1 - p, which keeps its precision in both tails.
+    smaller: Tensor
+    hessian: Tensor
+
+
+def _tails(rule: Rule, z: Tensor) -> _Tails:
+    low, high = rule.margin_range if z.dtype == torch.float64 else rule.margin_range32
+    inside = z.clamp(low, high)
+    smaller, hessian = rule._portable_tails(inside, torch)
+    return _Tails(inside, smaller, hessian)
+
+
+def _losses_on_device(rule: Rule, z: Tensor, t: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return each row's weighted loss and gradient. Nothing is validated, since that would wait for the device."""
+    tails = _tails(rule, z)
+    losses, gradient = rule._loss_and_residual(t, z, tails.inside, tails.smaller, torch)
+    if weights is None:
+        return losses, gradient
+    return losses * weights, gradient * weights
+
+
+class _CpuLosses(NamedTuple):
+    """Each row's weighted loss and gradient, and the sum of those losses."""
+
+    losses: FloatArray
+    gradient: FloatArray
+    total: float
+
+
+def _losses_on_cpu(rule: Rule, z: Tensor, t: Tensor, weights: Tensor | None, scale: float) -> _CpuLosses:
+    """Validate the inputs, and return their losses and gradient, times `scale`.
+
+    The kernel scales and sums too: between a network's layers, each extra NumPy call meets a cold cache.
+    """
+    labels = t.numpy(force=True).ravel()
+    margins = z.numpy(force=True).ravel()
+    losses, gradient, total = rule._losses(labels, margins, scale)
+    if weights is not None and weights.numel():
+        checked = check_weights(weights.numpy().ravel())
+        losses *= checked
+        gradient *= checked
+        total = float(losses.sum(dtype=np.float64))
+    if z.ndim != 1:
+        losses = losses.reshape(z.shape)
+        gradient = gradient.reshape(z.shape)
+    return _CpuLosses(losses, gradient, total)
+
+
+class _InverseLink(torch.autograd.Function):
+    """The probabilities of margins. Their derivative is the rule's Hessian."""
+
+    @staticmethod
+    def forward(ctx: FunctionCtx, z: Tensor, rule: Rule) -> Tensor:
+        ctx.rule = rule
+        ctx.save_for_backward(z)
+        smaller = _tails(rule, z).smaller
+        below_one = 1 - torch.finfo(z.dtype).eps / 2
+        larger = (1 - smaller).clamp(max=below_one)
+        return torch.where(z > 0, larger, smaller)
+
+    @staticmethod
+    def backward(ctx: FunctionCtx, upstream: Tensor) -> tuple[Tensor, None]:
+        (z,) = ctx.saved_tensors
+        return upstream * _tails(ctx.rule, z).hessian, None
+
+
+class _Loss(torch.autograd.Function):
+    """The weighted losses, or their sum times `scale`. The forward pass keeps the gradient, which costs it little."""
+
+    @staticmethod
+    def forward(
+        ctx: FunctionCtx,
+        z: Tensor,
+        t: Tensor,
+        weights: Tensor | None,
+        rule: Rule,
+        scale: float | Tensor,
+        is_summed: bool,
+    ) -> Tensor:
+        ctx.rule = rule
+        ctx.scale = scale
+        ctx.save_for_backward(z, t, weights)
+        if not z.is_cpu:
+            losses, gradient = _losses_on_device(rule, z, t, weights)
+            ctx.gradient = gradient * scale
+            return losses.sum() * scale if is_summed else losses
+        found = _losses_on_cpu(rule, z, t, weights, scale)
+        ctx.gradient = torch.from_numpy(found.gradient)
+        if is_summed:
+            return torch.scalar_tensor(found.total, dtype=z.dtype, device="cpu")
+        return torch.from_numpy(found.losses)
+
+    @staticmethod
+    def backward(ctx: FunctionCtx, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        gradient = ctx.gradient
+        if torch.is_grad_enabled():  # A second derivative is wanted, so p must stay in the graph.
+            z, t, weights = ctx.saved_tensors
+            gradient = _InverseLink.apply(z, ctx.rule) - t
+            if weights is not None:
+                gradient = gradient * weights
+            gradient = gradient * ctx.scale
+        return gradient * upstream, None, None, None, None, None

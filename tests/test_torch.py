@@ -7,7 +7,7 @@ import gbm_tailored as gt
 from .helpers import confounded
 
 torch = pytest.importorskip("torch", reason="PyTorch is not installed")
-from gbm_tailored.torch import TailoredActivation, TailoredLoss, _tensor_terms  # noqa: E402
+from gbm_tailored.torch import TailoredActivation, TailoredLoss, _losses_on_device  # noqa: E402
 
 rules = pytest.mark.parametrize("rule", ["mse", "bias", "log", "att"])
 T = torch.tensor([0.0, 1, 1, 0, 1, 0], dtype=torch.float64)
@@ -53,13 +53,13 @@ def test_tensor_operations_match_the_kernels(rule, dtype, rtol):
     z = torch.tensor(rule.link(np.linspace(1e-4, 1 - 1e-4, 300)), dtype=dtype)
     t = (torch.arange(300) % 2).to(dtype)
     assert_allclose(TailoredActivation(rule)(z), rule.inverse_link(z.numpy()), rtol=rtol)
-    loss, gradient = _tensor_terms(rule, z, t, None)
+    loss, gradient = _losses_on_device(rule, z, t, None)
     assert_allclose(loss, rule.margin_loss(t.numpy(), z.numpy()), rtol=rtol, atol=rtol)
     assert_allclose(gradient, rule.derivatives(t.numpy(), z.numpy())[0], rtol=1e-4)
     extreme = torch.tensor([-1e30, 1e30], dtype=dtype)
     p = TailoredActivation(rule)(extreme)
     assert 0 < p[0] < 1e-8 and 1 - 1e-6 < p[1] < 1
-    assert torch.isfinite(_tensor_terms(rule, extreme, t[:2].flip(0), None)[0]).all()
+    assert torch.isfinite(_losses_on_device(rule, extreme, t[:2].flip(0), None)[0]).all()
 
 
 @rules

@@ -11,7 +11,7 @@ import torch
 import gbm_tailored as gt
 from benchmarks.helpers.runner import Records, make_parser, run_jobs, show, take_turns
 from benchmarks.speed.probes import make_data
-from gbm_tailored.torch import _tensor_terms, tailored_loss
+from gbm_tailored.torch import _losses_on_device, tailored_loss
 
 BATCH = 2048
 RULE = gt.get_rule("mse")
@@ -19,7 +19,7 @@ RULE = gt.get_rule("mse")
 
 def autograd_loss(z: torch.Tensor, t: torch.Tensor) -> torch.Tensor:
     """The same loss with autograd running through the root finder, as in the paper's naive variant."""
-    return _tensor_terms(RULE, z, t, None)[0].mean()
+    return _losses_on_device(RULE, z, t, None)[0].mean()
 
 
 def _trainer(loss: Callable[..., Any], X: torch.Tensor, t: torch.Tensor) -> Callable[[], None]:
