@@ -1,12 +1,11 @@
-"""The pilot: a logistic term model of the treatment, whose scores are the trees' start."""
+"""The pilot: a logistic term model of the treatment, from whose scores the trees start."""
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from ..._core.files import FileFormat
@@ -16,6 +15,7 @@ from ..._core.inputs.encoding import read_new_rows
 from ..._core.inputs.treatment_rows import read_treatment_rows
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
+from ..._core.types import FilePath, TableLike
 from ..rules import Rule, get_rule
 from .margins import Profile
 from .terms.fitting import Penalties, Regression, fit_terms
@@ -26,10 +26,12 @@ from .terms.sampling import fit_on_sample, level_counts
 _PENALTIES = Penalties(entry=1, ridge_factor=1)
 #: Balancing a chance term costs little.
 _LIGHT_PENALTIES = Penalties(entry=0, ridge_factor=1)
-#: The scores have floors, at which one row holds 1 / (this * sqrt(n)) of the weight of an arm of n rows.
+#: The scores have floors, at which one row holds 1 / (1.5 sqrt(m)) of the weight of an arm of m rows.
 _FLOOR = 1.5
+#: In a small table, the floor is at most a third of the arm's share.
+_LEAST_SHARE_OVER_FLOOR = 3
 #: The floor of an arm that the rule's estimand never reweights.
-_TINY = 1e-6
+_UNWEIGHTED_FLOOR = 1e-6
 _FILE = FileFormat("pilot", 1)
 
 
@@ -40,65 +42,118 @@ class Pilot:
     terms: TermModel
     schema: Schema
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """Return the probabilities of control and of treatment, shape (n, 2)."""
-        logits = np.concatenate(
-            [self.terms.margins(block.values) for block in read_new_rows(X, self.schema, "the pilot")]
-        )
+        blocks = read_new_rows(X, self.schema, "the pilot")
+        logits = np.concatenate([self.terms.margins(block.values) for block in blocks])
         return expit(np.column_stack([-logits, logits]))
 
-    def save_model(self, path: str | os.PathLike[str]) -> None:
+    def save_model(self, path: FilePath) -> None:
         """Write the pilot to one JSON file, atomically."""
-        _FILE.write({"regression": self.terms.to_json(), "schema": schema_to_json(self.schema)}, path)
+        content = {"regression": self.terms.to_json(), "schema": schema_to_json(self.schema)}
+        _FILE.write(content, path)
 
     @classmethod
-    def load_model(cls, path: str | os.PathLike[str]) -> Pilot:
-        """Read a file written by `save_model`."""
-        model = _FILE.read(path)
-        return cls(TermModel.from_json(model["regression"]), schema_from_json(model["schema"]))
+    def load_model(cls, path: FilePath) -> Pilot:
+        """Return the pilot in a file written by `save_model`."""
+        content = _FILE.read(path)
+        terms = TermModel.from_json(content["regression"])
+        return cls(terms, schema_from_json(content["schema"]))
 
     def _profile(self) -> Profile:
         return Profile(self.schema.names, self.terms.core.coefficients, is_searched=True)
 
 
-def _lowest_logit(share: float, rows: float, reweighted: bool, onto_all_rows: bool) -> float:
-    """Return the floor of the chance of being in an arm that has this share of the rows."""
-    if not reweighted:
-        return float(logit(_TINY))
-    if onto_all_rows:
-        return float(logit(min(_FLOOR * np.sqrt(share / rows), share / 3)))
-    largest_odds = (1 - share) * rows / (_FLOOR * np.sqrt(min(share, 1 - share) * rows))
-    return float(min(-np.log(largest_odds), logit(share / 3)))
+def fit_pilot(
+    X: TableLike,
+    t: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    rule: str | Rule = "mse",
+    groups: ArrayLike | None = None,
+) -> Pilot:
+    """Return a logistic regression of the treatment on the slopes, bends, jumps and products that it finds in `X`.
 
+    Parameters
+    ----------
+    X : table of shape (n, columns)
+        It may have categories and missing values. A large table, or a Dask collection, is sampled down to about
+        200,000 rows.
+    t : array of shape (n,)
+        The 0/1 treatment.
+    sample_weight : array of shape (n,), optional
+    rule : str or Rule
+        With "att" or "atc", the scores have a floor on one side only.
+    groups : array of shape (n,), optional
+        Each row's cluster. A term must then stand out from the chance variation between clusters.
 
-def _fit_terms(design: Blocks[Design], schema: Schema, penalties: Penalties, low: float, high: float) -> TermModel:
-    def fit(rows: Design) -> TermModel:
-        problem = Regression(rows.X.values, level_counts(schema), rows.t.astype(float), rows.w, True, rows.groups)
-        return fit_terms(problem, penalties, low, high)[0]
-
-    return fit_on_sample(design, schema, fit)
+    Examples
+    --------
+    >>> import numpy as np, gbm_tailored as gt
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(5000, 3))
+    >>> truth = 1 / (1 + np.exp(3 - X[:, 0] * X[:, 1]))
+    >>> pilot = gt.fit_pilot(X, rng.binomial(1, truth))
+    >>> bool(np.abs(pilot.predict_proba(X)[:, 1] - truth).mean() < 0.01)
+    True
+    """
+    covariates, labels, w, clusters, arms = read_treatment_rows(X, t, sample_weight, groups)
+    design = Blocks(Design(X=covariates, t=labels, w=w, groups=clusters))
+    terms = fit_pilot_terms(design, covariates.schema, get_rule(rule), arms)
+    return Pilot(terms, covariates.schema)
 
 
 def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms) -> TermModel:
     """Return the term model of a pilot, for validated rows in memory or on a cluster."""
-    count, weights_both_arms = arms.total / arms.unit, rule.name not in ("att", "atc")
-    low = _lowest_logit(arms.rate, count, rule.name != "att", weights_both_arms)
-    high = -_lowest_logit(1 - arms.rate, count, rule.name != "atc", weights_both_arms)
-    return _fit_terms(design, schema, _PENALTIES, low, high)
-
-
-def fit_pilot(X: Any, t: Any, sample_weight: Any = None, *, rule: str | Rule = "mse", groups: Any = None) -> Pilot:
-    """Return a logistic regression of the 0/1 treatment `t` on slopes, bends, jumps and products found in `X`.
-
-    `X` may have categories and missing values. A large table, or a Dask collection, is sampled down to about 200,000
-    rows. With the `rule` "att" or "atc", the scores have a floor on one side only. `groups` labels any clusters.
-    """
-    data, labels, w, clusters, arms = read_treatment_rows(X, t, sample_weight, groups)
-    design = Blocks(Design(X=data, t=labels, w=w, groups=clusters))
-    return Pilot(fit_pilot_terms(design, data.schema, get_rule(rule), arms), data.schema)
+    low, high = _logit_limits(rule, arms)
+    return _fit_treatment(design, schema, _PENALTIES, low, high)
 
 
 def treatment_terms(rows: Design) -> np.ndarray:
     """Return the bends, jumps and products that the treatment follows, shape (rows, terms)."""
-    model = _fit_terms(Blocks(rows), rows.X.schema, _LIGHT_PENALTIES, -np.inf, np.inf)
-    return TermValues(rows.X.values, model.indexes).stack(model.found).T
+    model = _fit_treatment(Blocks(rows), rows.X.schema, _LIGHT_PENALTIES, -np.inf, np.inf)
+    values = TermValues(rows.X.values, model.indexes)
+    return values.stack(model.found).T
+
+
+def _fit_treatment(design: Blocks[Design], schema: Schema, penalties: Penalties, low: float, high: float) -> TermModel:
+    def fit(rows: Design) -> TermModel:
+        problem = Regression(
+            matrix=rows.X.values,
+            levels=level_counts(schema),
+            label=rows.t.astype(float),
+            w=rows.w,
+            binary=True,
+            groups=rows.groups,
+        )
+        model, _ = fit_terms(problem, penalties, low, high)
+        return model
+
+    return fit_on_sample(design, schema, fit)
+
+
+def _logit_limits(rule: Rule, arms: Arms) -> tuple[float, float]:
+    """Return the lowest and the highest logit of a score, so that no row gets too much of its arm's weight."""
+    rows = arms.total / arms.unit
+    treated_share = arms.rate
+    control_share = 1 - arms.rate
+    unweighted = float(logit(_UNWEIGHTED_FLOOR))
+    if rule.name == "att":
+        return unweighted, -_floor_for_odds_weights(control_share, rows)
+    if rule.name == "atc":
+        return _floor_for_odds_weights(treated_share, rows), -unweighted
+    return _floor_for_inverse_weights(treated_share, rows), -_floor_for_inverse_weights(control_share, rows)
+
+
+def _floor_for_inverse_weights(share: float, rows: float) -> float:
+    """Return the lowest logit of being in an arm that has this share of the rows, and is weighted to all of them."""
+    floor = _FLOOR * np.sqrt(share / rows)
+    return float(logit(min(floor, share / _LEAST_SHARE_OVER_FLOOR)))
+
+
+def _floor_for_odds_weights(share: float, rows: float) -> float:
+    """Return the lowest logit of being in an arm that has this share of the rows, and is weighted to the other arm."""
+    total_weight = (1 - share) * rows
+    smaller_arm = min(share, 1 - share) * rows
+    largest_odds = total_weight / (_FLOOR * np.sqrt(smaller_arm))
+    return float(min(-np.log(largest_odds), logit(share / _LEAST_SHARE_OVER_FLOOR)))

@@ -4,11 +4,17 @@ Trees approach a slope, a product or the exact place of a jump slowly, and two m
 effect. One term each does it at once, so both the scores and the outcome model start from here.
 
 A *factor* is a function of one column, such as a hinge ("ramp") or a step. A *term* is a product of factors. An *index*
-is a combination of terms that serves as a further column, as in projection pursuit. In the order of a fit:
+is a combination of terms that serves as a further column, as in projection pursuit.
 
-- `factors` gives each column its linear basis.
-- `search` screens candidates by score tests. `places` finds their knots, and `indexes` proposes the indexes.
-- `selection` keeps or drops candidates stepwise, and fits the remaining slopes by ridge regression.
-- `fitting` repeats those two, with a step of iteratively reweighted least squares each time.
-- `small_effects` and `sampling` bound the cost of wide and of long tables. `model` holds the result.
+`problem` holds what is to be fitted, and `model` the result. `fitting` is the loop between them, over a `state`:
+
+1. `factors` gives each column its linear basis.
+2. `search` screens candidates by score tests. `places` finds their knots, and `indexes` proposes the indexes.
+3. `selection` keeps or drops candidates stepwise, and fits the remaining slopes by ridge regression. That is one step
+   of iteratively reweighted least squares, after which the search begins again.
+
+`small_effects` and `sampling` bound the cost of wide and of long tables.
+
+A constant that gives no reason of its own is a limit on cost, or a round figure that worked on the tuning designs of
+benchmarks/helpers/designs.py. None is derived from theory unless it says so.
 """

@@ -5,42 +5,75 @@ from __future__ import annotations
 from functools import partial
 from itertools import combinations
 
-from .model import Combination, Factor, Term
+import numpy as np
+
+from .model import CONSTANT, Combination, Factor, Term, TermValues, columns_of
+from .places import best_places, cells_of
+from .problem import Residuals
 
 #: All pairs are tried among the 5 columns with the largest coefficients.
 _LEADING_COLUMNS = 5
 #: One search tries at most 16 groups of columns.
 _MOST_GROUPS = 16
+#: An index stays in the model even if no term uses it, so only 4 go on, and they need a chi-square of 14.
+_SHORTLIST = 4
+_PROMISING = 14.0
+
+Group = frozenset[int]
 
 
-def _columns(term: Term) -> frozenset[int]:
-    return frozenset(factor.column for factor in term)
+def _groups(core: Combination, kept: list[Term], curved_columns: set[int]) -> list[Group]:
+    """Return the columns of each kept product, and then pairs of leading columns, the strongest first."""
+    coefficient = dict(zip(core.terms, core.coefficients, strict=True))
+    strongest_first = sorted(kept, key=lambda term: -abs(coefficient.get(term, 0)))
+    groups = [group for group in map(columns_of, strongest_first) if group <= curved_columns]
+    products = [group for group in groups if len(group) > 1]
+
+    columns = dict.fromkeys(column for group in groups for column in sorted(group))
+    leading = list(columns)[:_LEADING_COLUMNS]
+    pairs = [frozenset(pair) for pair in combinations(leading, 2)]
+
+    distinct = list(dict.fromkeys(products + pairs))
+    return distinct[:_MOST_GROUPS]
 
 
-def _lies_within(group: frozenset[int], term: Term) -> bool:
-    return bool(term) and _columns(term) <= group
+def _lies_within(group: Group, term: Term) -> bool:
+    return term != CONSTANT and columns_of(term) <= group
 
 
-def _groups(core: Combination, kept: list[Term], curved: dict[int, Factor]) -> list[frozenset[int]]:
-    """Return the columns of each kept product, and then pairs of leading columns; the strongest first."""
-    size = dict(zip(core.terms, map(abs, core.coefficients), strict=True))
-    by_size = [_columns(term) for term in sorted(kept, key=lambda term: -size.get(term, 0))]
-    usable = [columns for columns in by_size if columns <= curved.keys()]
-    leading = list(dict.fromkeys(column for columns in usable for column in sorted(columns)))[:_LEADING_COLUMNS]
-    products = [columns for columns in usable if len(columns) > 1]
-    return list(dict.fromkeys([*products, *map(frozenset, combinations(leading, 2))]))[:_MOST_GROUPS]
+def _indexes_of(group: Group, core: Combination, main: dict[int, Factor]) -> list[Combination]:
+    """Return the group's own part of the model, the linear part of that, and for a pair its sum and difference.
+
+    A skewed column enters by its logarithm, so the last two are then a product and a ratio.
+    """
+    factors = [main[column] for column in sorted(group)]
+    slopes: list[Term] = [(factor,) for factor in factors]
+    indexes = [
+        core.part(partial(_lies_within, group)),
+        core.part(lambda term: term in slopes),
+    ]
+    if len(factors) == 2:
+        first, second = factors
+        indexes.append(Combination(slopes, [first.scale, second.scale]))
+        indexes.append(Combination(slopes, [first.scale, -second.scale]))
+    return indexes
 
 
 def propose_indexes(core: Combination, kept: list[Term], curved: list[Factor]) -> list[Combination]:
-    """For each group: its own part of the model, and the linear part of that. For a pair: its sum and difference.
-
-    A skewed column enters by its logarithm, so those two are then a product and a ratio.
-    """
-    main, indexes = {factor.column: factor for factor in curved}, []
-    for group in _groups(core, kept, main):
-        slopes: list[Term] = [(main[column],) for column in sorted(group)]
-        indexes += [core.part(partial(_lies_within, group)), core.part(slopes.__contains__)]
-        if len(slopes) == 2:
-            first, second = (term[0].scale for term in slopes)
-            indexes += [Combination(slopes, [first, second]), Combination(slopes, [first, -second])]
+    """Return candidate indexes, each of which reads two or more of the `curved` factors' columns."""
+    main = {factor.column: factor for factor in curved}
+    indexes = []
+    for group in _groups(core, kept, set(main)):
+        indexes += _indexes_of(group, core, main)
     return [index for index in indexes if index.width > 1]
+
+
+def promising_indexes(values: TermValues, candidates: list[Combination], residuals: Residuals) -> list[Combination]:
+    """Return the few candidates along which the residuals bend or jump most."""
+    chi_squares = np.empty(len(candidates))
+    for position, index in enumerate(candidates):
+        cells = cells_of(values.total(index))
+        places = best_places(cells, residuals.gradient, residuals.curvature, residuals.dispersion)
+        chi_squares[position] = places.chi_square
+    best = np.argsort(-chi_squares, kind="stable")[:_SHORTLIST]
+    return [candidates[k] for k in best if chi_squares[k] > _PROMISING]

@@ -2,37 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from ...._core.compiled import kernel
 from ...._core.inputs.covariates import row_blocks, to_dense
 from ...._core.rows.column_sums import impute
+from ...._core.types import Matrix
 
-#: Margins go at most this far beyond a model's limits.
-_BAND = 0.5
+#: Margins go at most `BAND` beyond a model's limits, and get most of the way there at `BAND_REACH` beyond them.
+BAND = 0.5
+BAND_REACH = 8 * BAND
+#: Terms are evaluated on 8,192 rows at a time, which fit the processor's cache.
 _CHUNK_ROWS = 8192
 #: Copies of a matrix's columns are kept up to a million cells in all.
 _COPIED_CELLS = 1_000_000
+#: A prediction holds the values of at most 3 million cells at a time.
+_PREDICTED_CELLS = 3_000_000
 
 
 @kernel
 def _standardise(values: np.ndarray, x: np.ndarray, slope: float, centre: float, unit: float) -> None:
+    """Replace `values` with ``(values - slope * x - centre) * unit``, or with 0 where that is NaN."""
     for row in range(len(values)):
-        value = (values[row] - (slope * x[row] if slope else 0.0) - centre) * unit
+        trend = slope * x[row] if slope else 0.0
+        value = (values[row] - trend - centre) * unit
         values[row] = 0.0 if np.isnan(value) else value
 
 
 @dataclass(frozen=True, order=True)
 class Factor:
-    """A function of one column: ``(shape(x) - slope * x - centre) / scale``, and 0 where x is missing.
+    """A function of one column: ``(shape(x) - slope * x - centre) / scale``, and 0 where that is undefined.
 
-    A "ramp" is x held within `low` and `high`, and a "log" is ``log(ramp + shift)``. The other shapes are 0 or 1:
-    "step" for x above `low`, "level" for x equal to it, and "missing".
+    ========= ===========================
+    Shape     Value
+    ========= ===========================
+    "ramp"    x, clipped to [low, high]
+    "log"     ``log(ramp + shift)``
+    "step"    1 if x is above `low`
+    "level"   1 if x equals `low`
+    "missing" 1 if x is NaN
+    ========= ===========================
     """
 
     column: int
@@ -45,71 +60,119 @@ class Factor:
     scale: float = 1.0
 
     def __hash__(self) -> int:
-        return self.column + hash(self.centre)  # A search looks factors up all the time, and these two tell them apart.
+        # A search looks factors up all the time, and these two fields tell them apart.
+        return self.column + hash(self.centre)
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether the shape is always 0 or 1."""
+        return self.shape not in ("ramp", "log")
 
     def raw(self, x: np.ndarray) -> np.ndarray:
-        """Return a new array of the shape's values."""
+        """Return a new array of the shape's values, before they are standardised."""
         if self.shape == "missing":
             return np.isnan(x).astype(float)
         if self.shape == "level":
             return (x == self.low).astype(float)
         if self.shape == "step":
             return (x > self.low).astype(float)
-        held = x.clip(self.low, self.high)
-        return np.log(held + self.shift) if self.shape == "log" else held
+        ramp = x.clip(self.low, self.high)
+        if self.shape == "log":
+            return np.log(ramp + self.shift)
+        return ramp
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the factor's values on the column `x`."""
         values = self.raw(x)
         _standardise(values, x, self.slope, self.centre, 1 / self.scale)
         return values
 
 
-#: A product of factors, in sorted order. The empty one is the constant.
+#: A product of factors, in sorted order.
 Term = tuple[Factor, ...]
+CONSTANT: Term = ()
+
+
+def factors_of(terms: Iterable[Term]) -> list[Factor]:
+    """Return the factors of all the terms, in order and with repeats."""
+    return [factor for term in terms for factor in term]
+
+
+def columns_of(term: Term) -> frozenset[int]:
+    """Return the columns that a term reads."""
+    return frozenset(factor.column for factor in term)
 
 
 @dataclass(frozen=True)
 class Combination:
+    """A weighted sum of terms."""
+
     terms: list[Term]
     coefficients: list[float]
 
     def part(self, is_wanted: Callable[[Term], bool]) -> Combination:
-        used = [k for k, term in enumerate(self.terms) if is_wanted(term)]
-        return Combination([self.terms[k] for k in used], [self.coefficients[k] for k in used])
+        """Return the sum of the wanted terms alone."""
+        wanted = [k for k, term in enumerate(self.terms) if is_wanted(term)]
+        terms = [self.terms[k] for k in wanted]
+        coefficients = [self.coefficients[k] for k in wanted]
+        return Combination(terms, coefficients)
 
     @property
     def width(self) -> int:
         """The number of columns that it reads."""
-        return len({factor.column for term in self.terms for factor in term})
+        return len({factor.column for factor in factors_of(self.terms)})
+
+
+def column_of(matrix: Matrix, column: int) -> np.ndarray:
+    """Return one column of a dense or sparse matrix, as a vector."""
+    return to_dense(matrix[:, column : column + 1])[:, 0]
 
 
 class TermValues:
-    """Evaluates terms on one matrix. The columns beyond its own are the `indexes`, which combine earlier terms."""
+    """Evaluates terms on one matrix, and keeps the values of their factors.
 
-    def __init__(self, matrix: Any, indexes: list[Combination], dtype: Any = float) -> None:
+    The columns beyond the matrix's own are the `indexes`, each of which combines terms of earlier columns.
+    """
+
+    def __init__(self, matrix: Matrix, indexes: list[Combination], dtype: DTypeLike = float) -> None:
         self.matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix
-        self.indexes, self.dtype = indexes, dtype
+        self.indexes = indexes
+        self.dtype = dtype
         self.rows, self.width = matrix.shape
         self._columns: dict[int, np.ndarray] = {}
         self._factors: dict[Factor, np.ndarray] = {}
 
-    def column(self, j: int) -> np.ndarray:
-        if j not in self._columns:
-            if j >= self.width:
-                self._columns[j] = self.total(self.indexes[j - self.width])
-            else:
-                if len(self._columns) * self.rows > _COPIED_CELLS:
-                    self._columns = {k: values for k, values in self._columns.items() if k >= self.width}
-                self._columns[j] = np.ascontiguousarray(to_dense(self.matrix[:, j : j + 1])[:, 0], dtype=float)
-        return self._columns[j]
+    def column(self, column: int) -> np.ndarray:
+        """Return a column of the matrix, or an index, as contiguous float64."""
+        if column in self._columns:
+            return self._columns[column]
+        if column >= self.width:
+            values = self.total(self.indexes[column - self.width])
+        else:
+            self._limit_copies()
+            values = np.ascontiguousarray(column_of(self.matrix, column), dtype=float)
+        self._columns[column] = values
+        return values
+
+    def _limit_copies(self) -> None:
+        """Free the copied columns if they are many. The indexes stay, since they are dear to compute."""
+        if len(self._columns) * self.rows > _COPIED_CELLS:
+            self._columns = {j: values for j, values in self._columns.items() if j >= self.width}
 
     def factor(self, factor: Factor) -> np.ndarray:
-        if (values := self._factors.get(factor)) is None:
-            values = self._factors[factor] = factor(self.column(factor.column)).astype(self.dtype, copy=False)
+        """Return a factor's values. The array is shared, so the caller must not change it."""
+        values = self._factors.get(factor)
+        if values is None:
+            x = self.column(factor.column)
+            values = factor(x).astype(self.dtype, copy=False)
+            self._factors[factor] = values
         return values
 
     def term(self, term: Term) -> np.ndarray:
-        values = self.factor(term[0]) if term else np.ones(self.rows, self.dtype)
+        """Return a term's values. The array may be shared, so the caller must not change it."""
+        if term == CONSTANT:
+            return np.ones(self.rows, self.dtype)
+        values = self.factor(term[0])
         for factor in term[1:]:
             values = values * self.factor(factor)
         return values
@@ -117,36 +180,55 @@ class TermValues:
     def stack(self, terms: list[Term]) -> np.ndarray:
         """Return the terms' values, shape (terms, rows)."""
         values = np.empty((len(terms), self.rows), self.dtype)
-        for row, term in zip(values, terms, strict=True):
-            row[:] = self.term(term)
+        for position, term in enumerate(terms):
+            values[position] = self.term(term)
         return values
 
     def chunks(self, terms: list[Term]) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield rows, and the terms' values on them, in pieces that fit the cache. One buffer serves all pieces."""
-        factors = [list(map(self.factor, term)) for term in terms]
+        """Yield each chunk of rows with the terms' values on it, shape (terms, rows).
+
+        One buffer serves all chunks, so the caller may overwrite a chunk and must not keep it.
+        """
+        factor_values = [list(map(self.factor, term)) for term in terms]
         buffer = np.empty((len(terms), min(_CHUNK_ROWS, self.rows)), self.dtype)
         for start in range(0, self.rows, _CHUNK_ROWS):
-            rows = slice(start, min(start + _CHUNK_ROWS, self.rows))
-            piece = buffer[:, : rows.stop - start]
-            for values, parts in zip(piece, factors, strict=True):
-                if len(parts) < 2:
-                    values[...] = parts[0][rows] if parts else 1
-                else:
-                    np.multiply(parts[0][rows], parts[1][rows], out=values)
-                for part in parts[2:]:
-                    values *= part[rows]
-            yield rows, piece
+            stop = min(start + _CHUNK_ROWS, self.rows)
+            rows = slice(start, stop)
+            chunk = buffer[:, : stop - start]
+            for product, factors in zip(chunk, factor_values, strict=True):
+                _multiply(factors, rows, product)
+            yield rows, chunk
 
     def total(self, combination: Combination) -> np.ndarray:
-        total, coefficients = np.zeros(self.rows), np.array(combination.coefficients, self.dtype)
-        for rows, piece in self.chunks(combination.terms):
-            total[rows] = coefficients @ piece
+        """Return the values of a weighted sum of terms, as float64."""
+        coefficients = np.array(combination.coefficients, self.dtype)
+        total = np.zeros(self.rows)
+        for rows, chunk in self.chunks(combination.terms):
+            total[rows] = coefficients @ chunk
         return total
 
     def keep_only(self, terms: list[Term]) -> None:
-        """Free the values of the other factors."""
-        wanted = {factor for term in terms for factor in term}
+        """Free the values of the factors that these terms do not use."""
+        wanted = set(factors_of(terms))
         self._factors = {factor: values for factor, values in self._factors.items() if factor in wanted}
+
+
+def _multiply(factors: list[np.ndarray], rows: slice, product: np.ndarray) -> None:
+    """Write the product of the `factors` on these rows into `product`, with no temporary array."""
+    if not factors:
+        product[...] = 1
+    elif len(factors) == 1:
+        product[...] = factors[0][rows]
+    else:
+        np.multiply(factors[0][rows], factors[1][rows], out=product)
+        for factor in factors[2:]:
+            product *= factor[rows]
+
+
+def level_codes(matrix: Matrix, column: int, levels: int) -> np.ndarray:
+    """Return a categorical column as integers. A missing value gets the code after the last level's."""
+    codes = column_of(matrix, column)
+    return np.nan_to_num(codes, nan=levels).astype(int)
 
 
 @dataclass(frozen=True)
@@ -156,12 +238,10 @@ class LevelEffects:
     column: int
     effects: list[float]
 
-    def __call__(self, matrix: Any) -> np.ndarray:
-        return np.array(self.effects)[level_codes(matrix, self.column, len(self.effects) - 1)]
-
-
-def level_codes(matrix: Any, column: int, levels: int) -> np.ndarray:
-    return np.nan_to_num(to_dense(matrix[:, column : column + 1])[:, 0], nan=levels).astype(int)
+    def __call__(self, matrix: Matrix) -> np.ndarray:
+        """Return each row's effect."""
+        codes = level_codes(matrix, self.column, len(self.effects) - 1)
+        return np.array(self.effects)[codes]
 
 
 @dataclass(frozen=True)
@@ -171,57 +251,80 @@ class WeakSlopes:
     means: list[float]
     slopes: list[float]
 
-    def __call__(self, matrix: Any) -> np.ndarray:
-        means, slopes = np.array(self.means), np.array(self.slopes)
+    def __call__(self, matrix: Matrix) -> np.ndarray:
+        """Return each row's effect."""
+        means = np.array(self.means)
+        slopes = np.array(self.slopes)
         return impute(matrix, means) @ slopes - means @ slopes
+
+
+SmallEffects = LevelEffects | WeakSlopes
 
 
 @dataclass(frozen=True)
 class TermModel:
-    """Its margins are logits for a 0/1 label, and are held near `low` and `high`."""
+    """The sum of the `core` and the `small_effects`, held near the limits `low` and `high`.
+
+    For a 0/1 label, its margins are logits.
+    """
 
     core: Combination
     low: float
     high: float
     indexes: list[Combination] = field(default_factory=list)
-    small_effects: list[LevelEffects | WeakSlopes] = field(default_factory=list)
+    small_effects: list[SmallEffects] = field(default_factory=list)
     #: The terms that the search kept.
     found: list[Term] = field(default_factory=list)
     #: Each column's share in the fall of the deviance, as a chi-square.
     gains: list[float] = field(default_factory=list)
 
-    def margins(self, matrix: Any) -> np.ndarray:
-        margins = np.empty(matrix.shape[0])
-        width = len(self.core.terms) + (0 if sparse.issparse(matrix) else matrix.shape[1])
-        for block in row_blocks(len(margins), width, cells=3_000_000):
-            rows = matrix[block]
-            margins[block] = TermValues(rows, self.indexes).total(self.core)
+    def margins(self, matrix: Matrix) -> np.ndarray:
+        """Return the prediction for each row of an encoded matrix."""
+        row_count, width = matrix.shape
+        cells_per_row = len(self.core.terms)
+        if not sparse.issparse(matrix):
+            cells_per_row += width
+
+        margins = np.empty(row_count)
+        for rows in row_blocks(row_count, cells_per_row, cells=_PREDICTED_CELLS):
+            block = matrix[rows]
+            margins[rows] = TermValues(block, self.indexes).total(self.core)
             for effects in self.small_effects:
-                margins[block] += effects(rows)
+                margins[rows] += effects(block)
         return self.held(margins)
 
     def held(self, margins: np.ndarray) -> np.ndarray:
         """Squeeze the margins beyond the limits into a narrow band. Their order stays, for the checks of overlap."""
         inside = margins.clip(self.low, self.high)
-        return inside + _BAND * np.tanh((margins - inside) / (8 * _BAND))
+        excess = margins - inside
+        return inside + BAND * np.tanh(excess / BAND_REACH)
 
     def to_json(self) -> dict[str, Any]:
+        """Return plain data from which `from_json` rebuilds the model."""
         return asdict(self)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> TermModel:
-        def terms(listed: list[Any]) -> list[Term]:
-            return [tuple(Factor(**factor) for factor in term) for term in listed]
-
-        def combination(part: dict[str, Any]) -> Combination:
-            return Combination(terms(part["terms"]), part["coefficients"])
-
+        """Rebuild a model from `to_json`."""
         return cls(
-            core=combination(data["core"]),
+            core=_read_combination(data["core"]),
             low=data["low"],
             high=data["high"],
-            indexes=[combination(part) for part in data["indexes"]],
-            small_effects=[LevelEffects(**e) if "column" in e else WeakSlopes(**e) for e in data["small_effects"]],
-            found=terms(data["found"]),
+            indexes=list(map(_read_combination, data["indexes"])),
+            small_effects=list(map(_read_small_effects, data["small_effects"])),
+            found=list(map(_read_term, data["found"])),
             gains=data["gains"],
         )
+
+
+def _read_term(factors: list[dict[str, Any]]) -> Term:
+    return tuple(Factor(**factor) for factor in factors)
+
+
+def _read_combination(data: dict[str, Any]) -> Combination:
+    terms = list(map(_read_term, data["terms"]))
+    return Combination(terms, data["coefficients"])
+
+
+def _read_small_effects(data: dict[str, Any]) -> SmallEffects:
+    return LevelEffects(**data) if "column" in data else WeakSlopes(**data)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._core.compiled import inline, kernel
 
-#: A column is scanned in 128 cells of equal width.
+#: A column is scanned in 128 cells of equal width. A cell's number fits one byte.
 CELLS = 128
 
 
@@ -20,64 +20,98 @@ class Places(NamedTuple):
     chi_square: float
 
 
-def cells_of(position: np.ndarray) -> np.ndarray:
-    low, high = position.min(), position.max()
-    return ((position - low) * ((CELLS - 0.01) / ((high - low) or 1))).astype(np.uint8)
+def cells_of(values: np.ndarray) -> np.ndarray:
+    """Return the cell in which each value lies."""
+    low = values.min()
+    span = values.max() - low
+    cells_per_unit = (CELLS - 0.01) / (span or 1)  # The highest value falls just inside the last cell.
+    return ((values - low) * cells_per_unit).astype(np.uint8)
 
 
 def best_places(cells: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, dispersion: float) -> Places:
+    """Return the cells above which a step, and a hinge, would lower the loss most."""
     jump_cell, bend_cell, gain = _scan(cells, gradient, curvature)
     return Places(jump_cell, bend_cell, gain / dispersion)
 
 
-@inline
-def _gain(total: float, square: float, mean: float, trend: float, weight: float, spread: float) -> float:
-    """Return a shape's score statistic, given a straight line in the place.
+class _Line(NamedTuple):
+    """The best straight line through the cells. A cell's *place* is its number less `centre`."""
 
-    The arguments are the shape's products with the gradient, itself, 1 and the place; then those two's own squares.
-    """
-    beyond_a_line = square - mean**2 / weight - trend**2 / spread
-    return total**2 / beyond_a_line if beyond_a_line > 1e-6 * square + 1e-9 * weight else 0.0
+    centre: float
+    level: float
+    slope: float
+    #: The total curvature, and its sum with the squared places.
+    weight: float
+    spread: float
+
+
+@inline
+def _fit_line(gradient: np.ndarray, curvature: np.ndarray) -> _Line:
+    """Fit a line to the cells' sums, by weighted least squares."""
+    weight = centre = level = 0.0
+    for cell in range(CELLS):
+        weight += curvature[cell]
+        centre += curvature[cell] * cell
+        level += gradient[cell]
+    centre /= weight
+    level /= weight
+
+    spread = slope = 0.0
+    for cell in range(CELLS):
+        place = cell - centre
+        spread += curvature[cell] * place**2
+        slope += gradient[cell] * place
+    return _Line(centre, level, slope / spread, weight, spread)
+
+
+@inline
+def _gain(line: _Line, with_gradient: float, with_itself: float, with_one: float, with_place: float) -> float:
+    """Return a shape's score statistic, given the line. The other arguments are the shape's inner products."""
+    beyond_line = with_itself - with_one**2 / line.weight - with_place**2 / line.spread
+    rounding = 1e-6 * with_itself + 1e-9 * line.weight
+    if beyond_line > rounding:
+        return with_gradient**2 / beyond_line
+    return 0.0
 
 
 @kernel
-def _scan(cells: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> tuple[int, int, float]:
-    g, h = np.zeros(CELLS), np.zeros(CELLS)
+def _scan(cells: np.ndarray, row_gradient: np.ndarray, row_curvature: np.ndarray) -> tuple[int, int, float]:
+    """Return the best cell for a jump, that for a bend, and the larger of their gains."""
+    gradient = np.zeros(CELLS)
+    curvature = np.zeros(CELLS)
     for row in range(len(cells)):
-        g[cells[row]] += gradient[row]
-        h[cells[row]] += curvature[row]
+        gradient[cells[row]] += row_gradient[row]
+        curvature[cells[row]] += row_curvature[row]
 
-    weight = centre = level = 0.0
-    for cell in range(CELLS):
-        weight += h[cell]
-        centre += h[cell] * cell
-        level += g[cell]
-    centre /= weight
-    level /= weight
-    spread = slope = 0.0
-    for cell in range(CELLS):
-        spread += h[cell] * (cell - centre) ** 2
-        slope += g[cell] * (cell - centre)
-    if not spread > 0:
+    line = _fit_line(gradient, curvature)
+    if not line.spread > 0:
         return 0, 0, 0.0
-    slope /= spread
 
     jump_cell = bend_cell = 0
     best_jump = best_bend = 0.0
-    g0 = g1 = h0 = h1 = h2 = 0.0  # Sums over the cells above, times the powers of their place.
+    # Both shapes are 0 up to a cell, so they need only sums over the cells above it. `g` sums the gradient that the
+    # line leaves, and `h` the curvature. The digit is the power of the place that multiplies them.
+    g0 = g1 = h0 = h1 = h2 = 0.0
     for cell in range(CELLS - 1, -1, -1):
-        place = cell - centre
-        jump = _gain(g0, h0, h0, h1, weight, spread)
-        hinge_square = h2 - 2 * place * h1 + place**2 * h0
-        bend = _gain(g1 - place * g0, hinge_square, h1 - place * h0, h2 - place * h1, weight, spread)
+        place = cell - line.centre
+        jump = _gain(line, g0, h0, h0, h1)
         if jump >= best_jump:
-            jump_cell, best_jump = cell, jump
+            jump_cell = cell
+            best_jump = jump
+
+        hinge_with_gradient = g1 - place * g0
+        hinge_with_itself = h2 - 2 * place * h1 + place**2 * h0
+        hinge_with_one = h1 - place * h0
+        hinge_with_place = h2 - place * h1
+        bend = _gain(line, hinge_with_gradient, hinge_with_itself, hinge_with_one, hinge_with_place)
         if bend >= best_bend:
-            bend_cell, best_bend = cell, bend
-        left_by_line = g[cell] - h[cell] * (level + slope * place)
+            bend_cell = cell
+            best_bend = bend
+
+        left_by_line = gradient[cell] - curvature[cell] * (line.level + line.slope * place)
         g0 += left_by_line
         g1 += left_by_line * place
-        h0 += h[cell]
-        h1 += h[cell] * place
-        h2 += h[cell] * place**2
+        h0 += curvature[cell]
+        h1 += curvature[cell] * place
+        h2 += curvature[cell] * place**2
     return jump_cell, bend_cell, max(best_jump, best_bend)

@@ -8,62 +8,85 @@ import numpy as np
 
 from ...._core.compiled import kernel
 
-#: A term of which the kept ones explain all but this share adds only rounding.
+#: A term of which the kept ones explain all but this share adds only the rounding of float32.
 _COLLINEAR = 3e-5
-#: Ridge penalties to choose from, relative to the largest curvature.
-_PENALTIES = np.r_[np.inf, np.logspace(2, -5, 36)]
+#: Stepwise selection makes at most 4 changes for each term that it has room for.
+_CHANGES_PER_TERM = 4
+#: Ridge penalties to choose from, relative to the largest curvature: infinity, then five to each factor of ten.
+_RIDGE_PENALTIES = np.r_[np.inf, np.logspace(2, -5, 36)]
+_ENTER = 1.0
+_LEAVE = -1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """``gram @ coefficients = right``."""
+    """The normal equations, ``gram @ coefficients = right``."""
 
     gram: np.ndarray
     right: np.ndarray
 
 
 @kernel
-def _sweep(table: np.ndarray, k: int, sign: float) -> None:
-    """The sweep operator: take term `k` into the regression (sign 1), or out of it (sign -1)."""
-    pivot, row = table[k, k], table[k].copy()
-    for i in range(len(row)):
+def _sweep(table: np.ndarray, term: int, direction: float) -> None:
+    """Apply the sweep operator in place, so that a term enters the regression or leaves it."""
+    pivot = table[term, term]
+    row = table[term].copy()
+    size = len(row)
+    for i in range(size):
         multiple = row[i] / pivot
-        for j in range(len(row)):
+        for j in range(size):
             table[i, j] -= multiple * row[j]
-    for i in range(len(row)):
-        table[k, i] = table[i, k] = sign * row[i] / pivot
-    table[k, k] = -1 / pivot
+    for i in range(size):
+        table[term, i] = table[i, term] = direction * row[i] / pivot
+    table[term, term] = -1 / pivot
 
 
 def stepwise(equations: Equations, penalty: np.ndarray, first: np.ndarray, most: int) -> np.ndarray:
     """Return a mask of at most `most` terms that each lower the sum of squares by more than their `penalty`.
 
-    Selection runs forward and backward, from the terms `first`. One whose penalty is 0 always stays.
+    Selection runs forward and backward, from the mask `first`. A term whose penalty is 0 always stays.
     """
     size = len(penalty)
-    table = np.block([[equations.gram, equations.right[:, None]], [equations.right, 0.0]])
-    least_pivot, kept = _COLLINEAR * equations.gram.diagonal(), np.zeros(size, dtype=bool)
-    for k in np.flatnonzero(first).tolist():
-        if table[k, k] > least_pivot[k]:
-            _sweep(table, k, 1.0)
-            kept[k] = True
-    for _ in range(4 * most):
+    gram, right = equations.gram, equations.right
+    table = np.block([[gram, right[:, None]], [right, 0.0]])
+    least_pivot = _COLLINEAR * gram.diagonal()
+
+    kept = np.zeros(size, dtype=bool)
+    for term in np.flatnonzero(first).tolist():
+        if table[term, term] > least_pivot[term]:
+            _sweep(table, term, _ENTER)
+            kept[term] = True
+
+    for _ in range(_CHANGES_PER_TERM * most):
         pivots = np.abs(table.diagonal()[:size])
-        usable = kept | ((pivots > least_pivot) & (kept.sum() < most))
-        reduction = table[:size, size] ** 2 / np.where(usable, pivots, np.inf)
-        benefit = np.where(kept, penalty - reduction, reduction - penalty)
-        k = int(benefit.argmax())
-        if benefit[k] <= 0:
+        may_enter = (pivots > least_pivot) & (kept.sum() < most)
+        pivots = np.where(kept | may_enter, pivots, np.inf)
+        explained = table[:size, size] ** 2 / pivots
+        benefit_of_change = np.where(kept, penalty - explained, explained - penalty)
+
+        term = int(benefit_of_change.argmax())
+        if benefit_of_change[term] <= 0:
             break
-        _sweep(table, k, -1.0 if kept[k] else 1.0)
-        kept[k] = not kept[k]
+        _sweep(table, term, _LEAVE if kept[term] else _ENTER)
+        kept[term] = not kept[term]
     return kept
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A coefficient for each term, and their effective number."""
+
     coefficients: np.ndarray
     degrees_of_freedom: float
+
+
+def _likeliest_penalty(eigenvalues: np.ndarray, projected: np.ndarray, dispersion: float, unit: float) -> np.ndarray:
+    """Return the ridge penalty of highest marginal likelihood, for equations in their eigenbasis."""
+    penalties = _RIDGE_PENALTIES[:, None] * unit
+    complexity = np.log1p(eigenvalues / penalties)
+    fit = projected**2 / (dispersion * (eigenvalues + penalties))
+    deviance = (complexity - fit).sum(axis=1)
+    return penalties[deviance.argmin()]
 
 
 def solve_with_ridge(
@@ -74,16 +97,24 @@ def solve_with_ridge(
     `ridge_factor` multiplies that penalty. Terms in neither mask get the coefficient 0.
     """
     gram, right = equations.gram, equations.right
+
+    # Regress the shrunk terms and the label on the free terms, and keep the equations of what is left.
     cross = gram[np.ix_(free, shrunk)]
     on_free = np.linalg.solve(gram[np.ix_(free, free)], np.c_[cross, right[free]])
-    values, vectors = np.linalg.eigh(gram[np.ix_(shrunk, shrunk)] - cross.T @ on_free[:, :-1])
-    values, projected = np.maximum(values, 0), vectors.T @ (right[shrunk] - cross.T @ on_free[:, -1])
+    shrunk_on_free = on_free[:, :-1]
+    label_on_free = on_free[:, -1]
+    gram_left = gram[np.ix_(shrunk, shrunk)] - cross.T @ shrunk_on_free
+    right_left = right[shrunk] - cross.T @ label_on_free
 
-    penalties = _PENALTIES[:, None] * max(gram.diagonal().max(initial=0), 1e-300)
-    deviance = (np.log1p(values / penalties) - projected**2 / (dispersion * (values + penalties))).sum(axis=1)
-    inverse = 1 / (values + ridge_factor * penalties[deviance.argmin()])
+    # In their eigenbasis, every penalty is cheap to try.
+    eigenvalues, eigenvectors = np.linalg.eigh(gram_left)
+    eigenvalues = np.maximum(eigenvalues, 0)
+    projected = eigenvectors.T @ right_left
+    largest_curvature = max(gram.diagonal().max(initial=0), 1e-300)
+    penalty = ridge_factor * _likeliest_penalty(eigenvalues, projected, dispersion, largest_curvature)
+    inverse = 1 / (eigenvalues + penalty)
 
     coefficients = np.zeros(len(right))
-    coefficients[shrunk] = vectors @ (projected * inverse)
-    coefficients[free] = on_free[:, -1] - on_free[:, :-1] @ coefficients[shrunk]
-    return Solution(coefficients, float(free.sum() + values @ inverse))
+    coefficients[shrunk] = eigenvectors @ (projected * inverse)
+    coefficients[free] = label_on_free - shrunk_on_free @ coefficients[shrunk]
+    return Solution(coefficients, float(free.sum() + eigenvalues @ inverse))
