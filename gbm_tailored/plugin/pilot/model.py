@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +14,11 @@ from ..._core.files import FileFormat
 from ..._core.inputs.arms import Arms
 from ..._core.inputs.covariates import Schema, schema_from_json, schema_to_json
 from ..._core.inputs.encoding import read_new_rows
+from ..._core.inputs.roles import covariate_position
 from ..._core.inputs.treatment_rows import read_treatment_rows
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
-from ..._core.types import FilePath, TableLike
+from ..._core.types import ColumnName, FilePath, TableLike
 from ..rules import Rule, get_rule
 from .margins import Profile
 from .terms.fitting import Penalties, Regression, fit_terms
@@ -33,6 +36,8 @@ _LEAST_SHARE_OVER_FLOOR = 3
 #: The floor of an arm that the rule's estimand never reweights.
 _UNWEIGHTED_FLOOR = 1e-6
 _FILE = FileFormat("pilot", 1)
+
+Constraints = Sequence[int] | Mapping[ColumnName, int] | str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +76,7 @@ def fit_pilot(
     *,
     rule: str | Rule = "mse",
     groups: ArrayLike | None = None,
+    monotone_constraints: Constraints | None = None,
 ) -> Pilot:
     """Return a logistic regression of the treatment on the slopes, bends, jumps and products that it finds in `X`.
 
@@ -86,6 +92,9 @@ def fit_pilot(
         With "att" or "atc", the scores have a floor on one side only.
     groups : array of shape (n,), optional
         Each row's cluster. A term must then stand out from the chance variation between clusters.
+    monotone_constraints : sequence or dict, optional
+        1, -1 or 0 for each column, or a dict by the columns' names, as for the boosters. The scores then never fall
+        (1) or never rise (-1) as that column grows. Such a column enters no product.
 
     Examples
     --------
@@ -99,24 +108,48 @@ def fit_pilot(
     """
     covariates, labels, w, clusters, arms = read_treatment_rows(X, t, sample_weight, groups)
     design = Blocks(Design(X=covariates, t=labels, w=w, groups=clusters))
-    terms = fit_pilot_terms(design, covariates.schema, get_rule(rule), arms)
-    return Pilot(terms, covariates.schema)
+    schema = covariates.schema
+    signs = read_signs(monotone_constraints, schema)
+    for column in signs.keys() & schema.categories.keys():
+        raise ValueError(f"monotone_constraints cannot order {schema.describe(column)}, which holds categories")
+    return Pilot(fit_pilot_terms(design, schema, get_rule(rule), arms, signs), schema)
 
 
-def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms) -> TermModel:
+def read_signs(constraints: Constraints | None, schema: Schema) -> dict[int, int]:
+    """Return the sign of each constrained column, by its position, from any form that either booster takes."""
+    if constraints is None:
+        return {}
+    if isinstance(constraints, Mapping):
+        given = {covariate_position(schema, name, "monotone_constraints"): sign for name, sign in constraints.items()}
+    elif isinstance(constraints, str):
+        given = dict(enumerate(map(int, re.findall(r"-?\d+", constraints))))
+    else:
+        given = dict(enumerate(np.ravel(constraints).tolist()))
+    if len(given) > schema.width:
+        raise ValueError(f"monotone_constraints has {len(given)} entries, but X has {schema.width} columns")
+    for sign in given.values():
+        if sign not in (-1, 0, 1):
+            raise ValueError(f"monotone_constraints must hold only 1, -1 and 0, got {sign!r}")
+    return {column: int(sign) for column, sign in given.items() if sign}
+
+
+def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Arms, signs: dict[int, int]) -> TermModel:
     """Return the term model of a pilot, for validated rows in memory or on a cluster."""
-    low, high = _logit_limits(rule, arms)
-    return _fit_treatment(design, schema, _PENALTIES, low, high)
+    return _fit_treatment(design, schema, _PENALTIES, _logit_limits(rule, arms), signs)
 
 
 def treatment_terms(rows: Design) -> np.ndarray:
     """Return the bends, jumps and products that the treatment follows, shape (rows, terms)."""
-    model = _fit_treatment(Blocks(rows), rows.X.schema, _LIGHT_PENALTIES, -np.inf, np.inf)
+    model = _fit_treatment(Blocks(rows), rows.X.schema, _LIGHT_PENALTIES, (-np.inf, np.inf), signs={})
     values = TermValues(rows.X.values, model.indexes)
     return values.stack(model.found).T
 
 
-def _fit_treatment(design: Blocks[Design], schema: Schema, penalties: Penalties, low: float, high: float) -> TermModel:
+def _fit_treatment(
+    design: Blocks[Design], schema: Schema, penalties: Penalties, limits: tuple[float, float], signs: dict[int, int]
+) -> TermModel:
+    """Fit a logistic term model of the treatment to a bounded sample of the rows."""
+
     def fit(rows: Design) -> TermModel:
         problem = Regression(
             matrix=rows.X.values,
@@ -125,8 +158,9 @@ def _fit_treatment(design: Blocks[Design], schema: Schema, penalties: Penalties,
             w=rows.w,
             binary=True,
             groups=rows.groups,
+            signs=signs,
         )
-        model, _ = fit_terms(problem, penalties, low, high)
+        model, _ = fit_terms(problem, penalties, *limits)
         return model
 
     return fit_on_sample(design, schema, fit)

@@ -218,7 +218,7 @@ class BoostedClassifier(TailoredClassifier):
         """Fit to rows in memory or on a cluster."""
         regression = None
         if self._starts_from_regression(cross_fitting):
-            terms = fit_pilot_terms(design, schema, rule, arms)
+            terms = fit_pilot_terms(design, schema, rule, arms, {})
             unit = self._objective_type(rule)._recipe(arms).gain_unit  # Importances add its gains to the trees'.
             regression = replace(terms, gains=[unit * gain for gain in terms.gains])
         objective = self._objective_type(rule, pilot=regression and Pilot(regression, schema))

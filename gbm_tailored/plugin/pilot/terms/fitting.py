@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .indexes import promising_indexes, propose_indexes
-from .model import CONSTANT, TermModel, TermValues, column_of, factors_of
+from .model import CONSTANT, Factor, Term, TermModel, TermValues, column_of, factors_of
 from .problem import Penalties, Regression, Residuals
 from .search import ShapeSearch, propose_products
 from .small_effects import ColumnScreen
@@ -85,7 +85,7 @@ def _carry_over(draft: FitState, problem: Regression) -> FitState:
     """Return the draft's model as the state of a fit to all the rows."""
     values = TermValues(problem.matrix, draft.values.indexes, np.float32)
     margins = values.total(draft.core) + draft.small_effects_on(problem)
-    screen = None if draft.screen is None else ColumnScreen(problem.matrix, problem.numeric)
+    screen = None if draft.screen is None else ColumnScreen(problem)
     return replace(draft, problem=problem, values=values, margins=margins, screen=screen)
 
 
@@ -119,8 +119,7 @@ def _search(state: FitState, schedule: _Schedule) -> None:
             _offer_indexes(state, shapes, residuals)
 
         proposals = shapes.propose(residuals, state.kept)
-        all_pairs = search < _SEARCHES_OF_ALL_PAIRS
-        proposals += propose_products(state.values, residuals, state.forced + state.kept, state.basis.main, all_pairs)
+        proposals += _products(state, residuals, all_pairs=search < _SEARCHES_OF_ALL_PAIRS)
         has_settled = state.step(proposals)
 
         found_nothing = set(state.kept) <= kept_before
@@ -134,10 +133,22 @@ def _search(state: FitState, schedule: _Schedule) -> None:
         has_settled = state.step(None)
 
 
+def _unconstrained(state: FitState, factors: list[Factor]) -> list[Factor]:
+    return [factor for factor in factors if factor.column not in state.problem.signs]
+
+
+def _products(state: FitState, residuals: Residuals, all_pairs: bool) -> list[Term]:
+    """Return the promising products among the columns that have no sign to keep."""
+    parents = list(filter(state.problem.is_unconstrained, state.forced + state.kept))
+    main = _unconstrained(state, state.basis.main)
+    return propose_products(state.values, residuals, parents, main, all_pairs)
+
+
 def _offer_prediction(state: FitState, shapes: ShapeSearch) -> None:
     """Let the search bend the present prediction as a whole, as a link function would. The treatment stays outside."""
     treatment = set(factors_of(state.forced))
     prediction = state.core.part(lambda term: term != CONSTANT and treatment.isdisjoint(term))
+    prediction = prediction.part(state.problem.is_unconstrained)
     if prediction.width <= 1:
         return
     ramp = state.add_index(prediction)
@@ -148,7 +159,7 @@ def _offer_prediction(state: FitState, shapes: ShapeSearch) -> None:
 
 def _offer_indexes(state: FitState, shapes: ShapeSearch, residuals: Residuals) -> None:
     """Let the search bend the promising indexes of a few columns."""
-    candidates = propose_indexes(state.core, state.kept, state.basis.curved)
+    candidates = propose_indexes(state.core, state.kept, _unconstrained(state, state.basis.curved))
     untried = [index for index in candidates if index not in state.values.indexes]
     for index in promising_indexes(state.values, untried, residuals):
         ramp = state.add_index(index)

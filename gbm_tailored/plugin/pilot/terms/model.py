@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -101,6 +101,18 @@ def factors_of(terms: Iterable[Term]) -> list[Factor]:
 def columns_of(term: Term) -> frozenset[int]:
     """Return the columns that a term reads."""
     return frozenset(factor.column for factor in term)
+
+
+def keeps_signs(term: Term, coefficient: float, signs: Mapping[int, int]) -> bool:
+    """Say whether a term is sure to move, with each column in `signs`, only in that column's direction."""
+    for factor in term:
+        sign = signs.get(factor.column, 0)
+        if not sign or factor.shape == "missing":
+            continue
+        is_rising_alone = len(term) == 1 and factor.shape != "level" and not factor.slope
+        if not is_rising_alone or coefficient * sign < 0:
+            return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -298,6 +310,22 @@ class TermModel:
         inside = margins.clip(self.low, self.high)
         excess = margins - inside
         return inside + BAND * np.tanh(excess / BAND_REACH)
+
+    def is_monotone(self, column: int, sign: int) -> bool:
+        """Say whether the margins are sure never to fall (`sign` 1) or never to rise (-1) as a column grows."""
+        signs = {column: sign}
+        for term, coefficient in zip(self.core.terms, self.core.coefficients, strict=True):
+            if not keeps_signs(term, coefficient, signs):
+                return False
+        for index in self.indexes:
+            if any(column in columns_of(term) for term in index.terms):
+                return False
+        for effects in self.small_effects:
+            if isinstance(effects, WeakSlopes) and effects.slopes[column] * sign < 0:
+                return False
+            if isinstance(effects, LevelEffects) and effects.column == column:
+                return False
+        return True
 
     def to_json(self) -> dict[str, Any]:
         """Return plain data from which `from_json` rebuilds the model."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit, logit
 
 from ...._core.types import Matrix
 from .factors import BOUND
+from .model import Term, columns_of
 
 #: The prior precision of a kept term. It restrains terms that nearly cancel each other.
 _WEAK_PENALTY = 2.0
@@ -63,6 +64,8 @@ class Regression:
     groups: np.ndarray | None = None
     #: Whether the matrix's last column is the treatment.
     by_arm: bool = False
+    #: 1 for each column in which the model must not fall, and -1 for each in which it must not rise.
+    signs: dict[int, int] = field(default_factory=dict)
 
     @property
     def covariate_count(self) -> int:
@@ -78,6 +81,10 @@ class Regression:
     def penalty(self) -> float:
         """The prior precision of a kept term."""
         return _WEAK_BINARY_PENALTY if self.binary else _WEAK_PENALTY
+
+    def is_unconstrained(self, term: Term) -> bool:
+        """Say whether a term reads no column with a sign. Only such terms may enter a product or an index."""
+        return columns_of(term).isdisjoint(self.signs)
 
     def sample(self, share: float) -> Regression:
         """Return this share of the rows. They are drawn at random, since a file's order may have a period."""

@@ -10,7 +10,7 @@ import numpy as np
 from ...._core.rows.column_sums import column_sums, mean_and_scale, safe_divide
 from ...._core.types import Matrix
 from .model import LevelEffects, WeakSlopes, level_codes
-from .problem import Residuals
+from .problem import Regression, Residuals
 
 
 def _shrunk(gradient: np.ndarray, curvature: np.ndarray, dispersion: float) -> np.ndarray:
@@ -42,11 +42,12 @@ def fit_level_effects(matrix: Matrix, column: int, levels: int, residuals: Resid
 class ColumnScreen:
     """Measures each numeric column's own association with the residuals."""
 
-    def __init__(self, matrix: Matrix, numeric: list[int]) -> None:
-        rows, width = matrix.shape
-        self.matrix = matrix
-        self.means, scales = mean_and_scale(matrix, np.ones(rows))
-        is_numeric = np.isin(np.arange(width), numeric)
+    def __init__(self, problem: Regression) -> None:
+        self.matrix = problem.matrix
+        self.signs = problem.signs
+        rows, width = self.matrix.shape
+        self.means, scales = mean_and_scale(self.matrix, np.ones(rows))
+        is_numeric = np.isin(np.arange(width), problem.numeric)
         #: What standardises each column. It is 0 for one that is constant or not numeric.
         self.units = is_numeric / scales
 
@@ -70,6 +71,9 @@ class ColumnScreen:
         """Return a shrunken slope for every column."""
         gradient, curvature = self._sums(residuals)
         slopes = _shrunk(gradient, curvature, residuals.dispersion) * self.units
+        for column, sign in self.signs.items():
+            if slopes[column] * sign < 0:
+                slopes[column] = 0
         means = self.means.tolist()
 
         # Correlated columns each claim the same effect, so the joint step is cut back to its best length.

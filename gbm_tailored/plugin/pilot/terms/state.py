@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._core.rows.column_sums import safe_divide
 from .factors import Basis, standardised
-from .model import CONSTANT, Combination, Factor, LevelEffects, SmallEffects, Term, TermValues
+from .model import CONSTANT, Combination, Factor, LevelEffects, SmallEffects, Term, TermValues, keeps_signs
 from .problem import Penalties, Regression, Residuals
 from .selection import Equations, solve_with_ridge, stepwise
 from .small_effects import ColumnScreen, fit_level_effects
@@ -123,7 +123,7 @@ class FitState:
 
         numeric = problem.numeric
         if len(numeric) > room:
-            self.screen = ColumnScreen(problem.matrix, numeric)
+            self.screen = ColumnScreen(problem)
             numeric = self.screen.strongest(self.residuals(), room)
         for column in numeric:
             self.basis.add_numeric(column, self.values.column(column), self.penalties.slope_range)
@@ -210,11 +210,27 @@ class FitState:
     def _solve(
         self, terms: list[Term], equations: Equations, free: np.ndarray, shrunk: np.ndarray, dispersion: float
     ) -> None:
-        """Set the core to the solution of the equations."""
-        solution = solve_with_ridge(equations, free, shrunk, dispersion, self.penalties.ridge_factor)
+        """Set the core to the solution of the equations, without the terms that would break a column's sign."""
+        while True:
+            solution = solve_with_ridge(equations, free, shrunk, dispersion, self.penalties.ridge_factor)
+            wrong = self._with_wrong_sign(terms, solution.coefficients)
+            if not wrong:
+                break
+            is_right = ~_mask(terms, wrong)
+            free = free & is_right
+            shrunk = shrunk & is_right
+            self.kept = [term for term in self.kept if term not in wrong]
+
         used = np.flatnonzero(solution.coefficients)
         self.core = Combination([terms[k] for k in used], solution.coefficients[used].tolist())
         self.degrees_of_freedom = solution.degrees_of_freedom
+
+    def _with_wrong_sign(self, terms: list[Term], coefficients: np.ndarray) -> list[Term]:
+        signs = self.problem.signs
+        if not signs:
+            return []
+        weighted = zip(terms, coefficients, strict=True)
+        return [term for term, coefficient in weighted if not keeps_signs(term, coefficient, signs)]
 
     def _move(self, change: np.ndarray, allowance: float) -> bool:
         """Add `change` to the margins, halved while it overshoots. Say whether all of it was added.

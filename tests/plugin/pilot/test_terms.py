@@ -13,7 +13,7 @@ from gbm_tailored.plugin.pilot.terms.fitting import Penalties, Regression, fit_t
 from gbm_tailored.plugin.pilot.terms.places import best_places
 from gbm_tailored.plugin.pilot.terms.selection import Equations, stepwise
 
-from ..helpers import confounded
+from ...helpers import confounded
 
 boosted = pytest.mark.parametrize("kind", [gt.TailoredXGBClassifier, gt.TailoredLGBMClassifier])
 SHAPES = {
