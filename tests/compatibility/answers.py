@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ..helpers import ROOT, SKLEARN_VERSION
-from . import record_9f97f59 as record
+from .release_9f97f59 import record
 
 FOLDER = ROOT / "tests" / "fixtures" / "9f97f59"
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())

@@ -12,8 +12,8 @@ import xgboost
 import gbm_tailored as gt
 
 from ..helpers import globals_named, reads_released_pickles
-from . import record_9f97f59 as record
 from .answers import FOLDER, assert_as_recorded, fits_as_recorded, skip_if_scikit_learn_cannot_reuse, unpickle
+from .release_9f97f59 import makers, questions, record
 
 SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
 # One process builds the objects and opens the pickles for all these tests.
@@ -21,7 +21,7 @@ pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.xdist_group("9f9
 
 
 def names(*starts):
-    return [name for name in record.MAKERS if name.startswith(starts)]
+    return [name for name in makers.MAKERS if name.startswith(starts)]
 
 
 @pytest.fixture(scope="module")
@@ -29,26 +29,26 @@ def released():
     return unpickle("objects")
 
 
-@pytest.mark.parametrize("name", record.MAKERS)
+@pytest.mark.parametrize("name", makers.MAKERS)
 @fits_as_recorded
 def test_fresh_objects_give_the_released_numbers(name):
-    assert_as_recorded(name, record.answers(name, record.shared(name)), fresh=True)
+    assert_as_recorded(name, questions.answers(name, makers.shared(name)), fresh=True)
 
 
-@pytest.mark.parametrize("name", record.MAKERS)
+@pytest.mark.parametrize("name", makers.MAKERS)
 def test_a_new_pickle_names_no_path(name):
     """If this fails, give the class that it names a line in `_core/stored_classes.py`."""
-    assert globals_named(record.shared(name)) <= {"gbm_tailored:restore_stored"}
+    assert globals_named(makers.shared(name)) <= {"gbm_tailored:restore_stored"}
 
 
-@pytest.mark.parametrize("name", record.MAKERS)
+@pytest.mark.parametrize("name", makers.MAKERS)
 @reads_released_pickles
 def test_pickles_open_whole_and_survive_another_pickling(released, name):
     skip_if_scikit_learn_cannot_reuse(name)
     thing = released["asked"][name]
     assert repr(thing)
     assert globals_named(thing) <= {"gbm_tailored:restore_stored"}
-    assert_as_recorded(name, record.answers(name, pickle.loads(pickle.dumps(thing))))
+    assert_as_recorded(name, questions.answers(name, pickle.loads(pickle.dumps(thing))))
 
 
 @pytest.mark.parametrize("name", names("effect", "survival"))
@@ -56,7 +56,7 @@ def test_pickles_open_whole_and_survive_another_pickling(released, name):
 def test_results_pickled_before_any_question_answer_them_all(released, name):
     skip_if_scikit_learn_cannot_reuse(name)
     result = released["unasked"][name]
-    assert_as_recorded(name, record.answers(name, result))
+    assert_as_recorded(name, questions.answers(name, result))
 
 
 @pytest.mark.parametrize("name", ["effect binary, with gaps", "arms default", "survival competing risks"])
@@ -76,7 +76,7 @@ def test_pickled_warnings_keep_their_kind(released):
 @reads_released_pickles
 def test_pickled_networks_and_losses_give_the_same_numbers():
     pytest.importorskip("torch", reason="PyTorch is not installed")
-    assert_as_recorded("torch", record.torch_answers(unpickle("torch")))
+    assert_as_recorded("torch", questions.torch_answers(unpickle("torch")))
 
 
 @pytest.mark.parametrize("name", names("pilot", "classifier xgboost", "classifier lightgbm"))
@@ -84,7 +84,7 @@ def test_saved_models_predict_the_same(name):
     classifier = gt.TailoredXGBClassifier if "xgboost" in name else gt.TailoredLGBMClassifier
     kind = gt.Pilot if name.startswith("pilot") else classifier
     model = kind.load_model(FOLDER / f"{record.file_name(name)}.json")
-    assert_as_recorded(name, record.answers(name, model))
+    assert_as_recorded(name, questions.answers(name, model))
 
 
 def saved_booster(name):
@@ -106,16 +106,16 @@ def saved_booster(name):
 )
 def test_saved_boosters_predict_the_same(name, rule):
     kind, booster = saved_booster(name)
-    assert_as_recorded(name, record.answers(name, (kind(rule), booster)))
+    assert_as_recorded(name, questions.answers(name, (kind(rule), booster)))
 
 
 @pytest.mark.parametrize("name", ["booster xgboost, pilot", "booster lightgbm, pilot"])
 def test_saved_boosters_know_their_saved_pilot(name):
     kind, booster = saved_booster(name)
     objective = kind(pilot=gt.Pilot.load_model(FOLDER / "pilot_numbers.json"))
-    assert_as_recorded(name, record.answers(name, (objective, booster)))
+    assert_as_recorded(name, questions.answers(name, (objective, booster)))
     with pytest.raises(ValueError, match="pilot"):
-        record.answers(name, (kind(), booster))
+        questions.answers(name, (kind(), booster))
 
 
 @pytest.mark.parametrize("name", ["booster xgboost, own pilot", "booster lightgbm, own pilot"])
@@ -124,7 +124,7 @@ def test_saved_boosters_know_a_pickled_pilot_of_another_library(released, name):
     skip_if_scikit_learn_cannot_reuse(name)
     kind, booster = saved_booster(name)
     objective = kind("bias", pilot=released["asked"][name][0].pilot)
-    assert_as_recorded(name, record.answers(name, (objective, booster)))
+    assert_as_recorded(name, questions.answers(name, (objective, booster)))
 
 
 @pytest.mark.parametrize("path", sorted({key.partition(":")[0] for key in SIGNATURES}))
