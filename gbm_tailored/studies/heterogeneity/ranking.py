@@ -98,9 +98,9 @@ class _RankedRows:
     @classmethod
     def of(cls, rows: FittedStudy, estimand: str, priority: FloatArray, fold: IntArray, sign: int) -> _RankedRows:
         terms = aipw_terms(rows, estimand)
-        total = terms.total()
-        weight = terms.bottom / total.bottom
-        excess = sign * (terms.top / total.bottom - weight * total.top / total.bottom)
+        total = terms.bottom.sum()
+        weight = terms.bottom / total
+        excess = sign * (terms.top / total - weight * terms.top.sum() / total)
         ranks = Ranks.within_folds(priority, weight, fold)
         return cls(ranks, weight, excess * ranks.is_ordered)  # Rows without an order would add only rounding.
 
