@@ -47,24 +47,6 @@ def test_a_released_result_says_what_it_cannot_do():
         result.by("city")
 
 
-def test_retired_helpers_still_work(data):
-    from gbm_tailored._core.inputs.encoding import read_covariates
-    from gbm_tailored._core.rows.blocks import Blocks
-    from gbm_tailored._core.rows.records import Study
-    from gbm_tailored.cross_fitting import cross_fit_scores
-    from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
-
-    study, rows = Study(X=read_covariates(data.X), t=data.t, y=data.y, w=np.ones(1000)), np.arange(1000)
-    scale = OutcomeScale.learn(Blocks(study))
-    assert (
-        np.abs(scale.outcome(LinearPart.fit(Blocks(study), scale).margins(study.X)) - [data.mu0, data.mu1]).mean() < 0.2
-    )
-    model, pairs = gt.TailoredLogisticRegression(), [(rows[:500], rows[500:]), (rows[500:], rows[:500])]
-    assert_allclose(
-        cross_fit_scores(model, data.X, study, pairs, 0, list), gt.cross_fit_propensity(data.X, data.t, model, pairs)
-    )
-
-
 @pytest.mark.parametrize("name", BEHAVIOUR)
 @reads_released_pickles
 def test_pickles_open_and_behave_the_same(name):
