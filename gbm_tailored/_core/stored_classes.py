@@ -102,13 +102,18 @@ HOMES: dict[str, str] = {
     "CrossFit": "studies.pipeline.split:CrossFit",
     "Split": "studies.pipeline.split:Split",
     # studies/results
+    "NotOfferedError": "studies.results.base:NotOfferedError",
     "FollowUps": "studies.results.follow_ups:FollowUps",
+    "FetchedSeries": "studies.results.row_values:FetchedSeries",
     "Sensitivity": "studies.results.sensitivity:Sensitivity",
     "Subgroups": "studies.results.subgroups:Subgroups",
     # studies/survival
     "Curves": "studies.survival.curves:Curves",
+    "InArms": "studies.survival.follow_ups:InArms",
     "GridStudy": "studies.survival.grid:GridStudy",
+    "KaplanMeier": "studies.survival.kaplan_meier:KaplanMeier",
     "FittedSurvival": "studies.survival.outcomes:FittedSurvival",
+    "MedianTimes": "studies.survival.reading_off:MedianTimes",
     "SurvivalResult": "studies.survival.result:SurvivalResult",
     # dask
     "WorkerLostError": "dask.cluster:WorkerLostError",

@@ -231,6 +231,5 @@ def test_follow_ups_are_sums_that_agree_with_memory(client):
         result.aipw.estimate
     )
     assert result.feature_importances["propensity"][0] > 0.2 and "TMLE" in result.to_html()
-    with pytest.raises(ValueError, match="on Dask, groups must be the name"):
-        result.by(local.city)
+    assert result.by(local.city).estimates == result.by("city").estimates
     assert pickle.loads(pickle.dumps(result)).aipw == result.aipw

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._core.files import write_atomically
 from ..._core.formats import format_labels
 from ..._core.inputs.encoding import similar_labels
 from ..._core.inputs.roles import Roles
 from ..._core.inputs.validation import check_between, format_values
 from ..._core.runtime import versions
 from ..._core.table import Table
+from ..._core.types import FilePath, Label
 from ..._core.warnings import warn
 from ...weighting.cross_fitting.reading import Reading
 from ...weighting.diagnostics import Diagnostics
@@ -23,11 +22,17 @@ from ...weighting.estimators.intervals import Estimate
 from ..pipeline.options import Options
 from ..report.page import comparison_page
 from ..report.summary import design_notes, wrapped
+from ..results.base import Result, diagnostics_document, saved
 from .analysis import ArmsAnalysis
 
 
+def _for_all_at_once(p_value: float, count: int) -> float:
+    """Return the chance that the least of `count` independent p-values is at most `p_value` (Šidák, 1967)."""
+    return float(-np.expm1(count * np.log1p(-min(p_value, 1 - 1e-16))))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class ArmComparison(Mapping[Any, Estimate]):
+class ArmComparison(Result, Mapping[Label, Estimate]):
     """Each other arm's effect against the `reference`: ``comparison["drug"]`` is an `Estimate`.
 
     Attributes
@@ -45,17 +50,20 @@ class ArmComparison(Mapping[Any, Estimate]):
         As in `EffectResult`.
     """
 
-    reference: Any
-    effects: dict[Any, Estimate]
-    means: dict[Any, Estimate]
-    rows: dict[Any, int]
+    reference: Label
+    effects: dict[Label, Estimate]
+    means: dict[Label, Estimate]
+    rows: dict[Label, int]
     equality_p_value: float
     warnings: tuple[str, ...]
-    diagnostics: dict[Any, Diagnostics] | None = None
+    diagnostics: dict[Label, Diagnostics] | None = None
     covariates: tuple[str, ...] = ()
     roles: Roles = Roles()  # noqa: RUF009
     settings: dict[str, str] | None = None
     versions: dict[str, str] | None = None
+
+    _ENTRY_POINT: ClassVar = "compare_arms"
+    _follow_ups: ClassVar = None
 
     @classmethod
     def of(cls, analysis: ArmsAnalysis, reading: Reading, options: Options) -> ArmComparison:
@@ -68,61 +76,88 @@ class ArmComparison(Mapping[Any, Estimate]):
             means=analysis.means,
             rows=analysis.rows,
             equality_p_value=analysis.equality_p_value,
-            warnings=tuple(map(str, [*similar_labels(schema), *analysis.alerts])),
+            warnings=tuple(str(warning) for warning in [*similar_labels(schema), *analysis.alerts]),
             diagnostics=analysis.diagnostics,
-            covariates=tuple(schema.label(j) for j in range(schema.width)),
+            covariates=tuple(schema.label(position) for position in range(schema.width)),
             roles=reading.roles,
             settings=options.describe() | {"estimand": "ate"},
             versions=versions(),
         )
 
-    def __getitem__(self, arm: Any) -> Estimate:
+    def __getitem__(self, arm: Label) -> Estimate:
         if arm not in self.effects:
-            raise KeyError(
-                f"{arm!r} is not among the arms compared with {self.reference!r}: {format_values(list(self))}"
-            )
+            raise KeyError(self._not_compared(arm))
         return self.effects[arm]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Label]:
         return iter(self.effects)
 
     def __len__(self) -> int:
         return len(self.effects)
 
+    def _not_compared(self, arm: Label) -> str:
+        return f"{arm!r} is not among the arms compared with {self.reference!r}: {format_values(list(self))}"
+
+    @property
+    def arm_labels(self) -> tuple[Label, ...]:
+        """The treatment's own labels, the reference among them."""
+        return tuple(self.means)
+
     def table(self, level: float = 0.95, simultaneous: bool = False) -> Table:
-        """Return the effects. With `simultaneous`, intervals and p-values hold for all at once (Šidák, 1967)."""
+        """Return the effects. With `simultaneous`, the intervals and p-values hold for all of them at once."""
+        check_between(level, 0, 1, "level")
         count = len(self) if simultaneous else 1
-        each_level = check_between(level, 0, 1, "level") ** (1 / count)
-        lines = [
-            (
-                e.estimate,
-                e.std_error,
-                *e.conf_int(each_level),
-                -np.expm1(count * np.log1p(-min(e.p_value, 1 - 1e-16))),
-            )
-            for e in self.values()
-        ]
-        numbers = dict(zip(["estimate", "std_error", "ci_low", "ci_high", "p_value"], np.transpose(lines), strict=True))
+        effects = list(self.values())
+        lows, highs = np.transpose([effect.conf_int(level ** (1 / count)) for effect in effects])
         arms = list(self)
         has_floats = any(isinstance(arm, float) for arm in arms)  # As objects they print in full, like other labels.
-        return Table({"arm": np.array(arms, object) if has_floats else arms} | numbers)
+        return Table(
+            {
+                "arm": np.array(arms, object) if has_floats else arms,
+                "estimate": [effect.estimate for effect in effects],
+                "std_error": [effect.std_error for effect in effects],
+                "ci_low": lows,
+                "ci_high": highs,
+                "p_value": [_for_all_at_once(effect.p_value, count) for effect in effects],
+            }
+        )
+
+    def _document(self, level: float) -> dict[str, Any]:
+        names = dict(zip(self.means, format_labels(list(self.means)), strict=True))
+        means = Table.from_rows(
+            ["arm", "rows", "estimate", "std_error", "ci_low", "ci_high"],
+            [
+                (arm, self.rows[arm], mean.estimate, mean.std_error, *mean.conf_int(level))
+                for arm, mean in self.means.items()
+            ],
+        )
+        return {
+            "reference": names[self.reference],
+            "level": level,
+            "estimates": self.table(level).to_records(),
+            "means": means.to_records(),
+            "equality_p_value": None if np.isnan(self.equality_p_value) else self.equality_p_value,
+            "warnings": self.warnings,
+            "covariates": self.covariates,
+            "settings": self.settings,
+            "diagnostics": {names[arm]: diagnostics_document(each) for arm, each in (self.diagnostics or {}).items()},
+        }
+
+    def summary(self, level: float = 0.95) -> str:
+        """Return the effects and any warning, as text."""
+        reference = repr(self.reference) if isinstance(self.reference, str) else format_labels([self.reference])[0]
+        title = f"Average effects against {reference}, on all {sum(self.rows.values()):,} rows, by AIPW"
+        alerts = wrapped([f"WARNING: {text}" for text in self.warnings])
+        notes = design_notes(self.roles, self.means[self.reference])
+        return "\n".join([title, *alerts, "", str(self.table(level)), *notes])
 
     def to_html(
         self,
-        path: str | os.PathLike[str] | None = None,
+        path: FilePath | None = None,
         level: float = 0.95,
         *,
         title: str | None = None,
         labels: Mapping[Any, str] | None = None,
     ) -> str:
         """Return the comparison as one self-contained page, as `EffectResult.to_html` does for two arms."""
-        text = comparison_page(self, level, title, labels)
-        if path is not None:
-            write_atomically(path, text)
-        return text
-
-    def __repr__(self) -> str:
-        reference = repr(self.reference) if isinstance(self.reference, str) else format_labels([self.reference])[0]
-        title = f"Average effects against {reference}, on all {sum(self.rows.values()):,} rows, by AIPW"
-        alerts = wrapped([f"WARNING: {text}" for text in self.warnings])
-        return "\n".join([title, *alerts, "", str(self.table()), *design_notes(self.roles, self.means[self.reference])])
+        return saved(comparison_page(self, level, title, labels), path)

@@ -1,67 +1,89 @@
-"""The result of `estimate_effect`, and the ways to show and export it."""
+"""The result of `estimate_effect`: the follow-ups that only a fully observed outcome allows, and its reports."""
 
 from __future__ import annotations
 
-import json
-import os
-import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from ..._core.files import write_atomically
-from ..._core.inputs.roles import Roles, covariate_position, is_name
-from ..._core.inputs.validation import check_aligned
+from numpy.typing import ArrayLike
+
+from ..._core.inputs.roles import Roles
 from ..._core.table import Table
+from ..._core.types import ColumnName, ColumnOrName, FilePath, Label, NativeFrame, NativeSeries, Regressor, TableLike
 from ...weighting.diagnostics import Diagnostics
 from ...weighting.estimators import formulas
-from ...weighting.estimators.formulas import tmle_effect
 from ...weighting.estimators.intervals import Estimate, estimate_table
 from ..heterogeneity.cluster_levels import ClusterLevels
 from ..heterogeneity.effects import ConditionalEffects
-from ..heterogeneity.gain import policy_gain
 from ..pipeline.fitting_record import Fitting
 from ..report import page, plots, summary
-from ..results.follow_ups import FollowUps
-from ..results.sensitivity import Sensitivity, benchmark_row, scale_of
-from ..results.subgroups import Subgroups, subgroup_effects
+from ..results.base import TwoArmResult, diagnostics_document, saved
+from ..results.follow_ups import FollowUps, is_binary
+from ..results.row_values import RowValues
+from ..results.sensitivity import CovariateNames
 from .prediction import Support, predict_rows
 from .quantiles import QuantileEffects, quantile_effects
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The fields that `to_json` writes as they are.
 _EXPORTED = (
-    *("estimand", "n_treated", "n_control", "n_folds", "repeats", "score_source", "recalibrated"),
-    *("clip", "n_clipped", "trim", "n_trimmed", "warnings", "covariates", "n_missing_outcome"),
+    "estimand",
+    "n_treated",
+    "n_control",
+    "n_folds",
+    "repeats",
+    "score_source",
+    "recalibrated",
+    "clip",
+    "n_clipped",
+    "trim",
+    "n_trimmed",
+    "warnings",
+    "covariates",
+    "n_missing_outcome",
 )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class EffectResult:
-    """Estimates, diagnostics and the predictions behind them.
+class EffectResult(TwoArmResult):
+    """The estimates of one effect, their diagnostics, and the predictions behind them.
 
     Attributes
     ----------
     aipw, hajek, ipw : Estimate
         AIPW is the recommended one.
-    propensity : the scores used, after any recalibration and clipping
-    raw_propensity : the scores as the model gave them
-    mu0, mu1 : out-of-fold predictions of the outcome without and with treatment
-    weights : each row's inverse-probability weight; 0 if trimmed
-    fold : the fold in which each row was held out
-        These six are in the input's row order: arrays, or Dask series from `gbm_tailored.dask`. With repeats
-        they are means, and `fold` is that of the first repeat. With counts, `weights` is that of all the rows counted,
-        and `fold` is -1, since the folds split each count.
+    propensity : array of shape (n,)
+        The scores used, after any recalibration and clipping.
+    raw_propensity : array of shape (n,)
+        The scores as the model gave them.
+    mu0, mu1 : array of shape (n,)
+        The out-of-fold predictions of the outcome without and with treatment.
+    weights : array of shape (n,)
+        Each row's inverse-probability weight, or 0 if it was trimmed. With counts, it is that of all rows counted.
+    fold : array of shape (n,)
+        The fold in which each row was held out, in the first repeat. With counts it is -1: the folds split each count.
     diagnostics : Diagnostics
     warnings : tuple of str
+    arm_labels : tuple
+        The treatment's own labels for the control arm and the treated arm. A pickle of an earlier release has None.
     n_clipped, n_trimmed : int
-        The rows affected; with repeats, the most in any one.
-    covariates : tuple of str
+        The rows affected. With repeats, they are the most in any one.
     n_missing_outcome : int
+    n_other_arms : int
+        In a contrast of an `ArmComparison`, the rows of the other arms. The effect describes them too.
+    covariates : tuple of str
     settings, versions : dict of str
-        What repeats the analysis.
+        What it takes to repeat the analysis.
 
     Notes
     -----
+    The values for each row are in the input's order, and are means over any repeats. From `gbm_tailored.dask` they are
+    Dask series.
+
     The further estimates are computed when first asked for, from the predictions already made. For that the result
     keeps the encoded data, and so does its pickle. `to_html` holds none.
     """
@@ -70,12 +92,12 @@ class EffectResult:
     hajek: Estimate
     ipw: Estimate
     estimand: str
-    propensity: Any
-    raw_propensity: Any
-    mu0: Any
-    mu1: Any
-    weights: Any
-    fold: Any
+    propensity: NativeSeries
+    raw_propensity: NativeSeries
+    mu0: NativeSeries = RowValues()  # noqa: RUF009
+    mu1: NativeSeries = RowValues()  # noqa: RUF009
+    weights: NativeSeries
+    fold: NativeSeries
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
     n_treated: int
@@ -95,168 +117,113 @@ class EffectResult:
     versions: dict[str, str] | None = None
     _follow_ups: FollowUps | None = field(default=None)
     _fitting: Fitting | None = field(default=None)
+    arm_labels: tuple[Label, Label] | None = None
+    n_other_arms: int = 0
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out what cannot travel: rows on a cluster, and models that hold a lambda."""
-        state = dict(vars(self))
-        for name in ("_follow_ups", "_fitting"):
-            try:
-                pickle.dumps(state.get(name), protocol=5, buffer_callback=lambda _: None)
-            except (pickle.PicklingError, AttributeError, TypeError, ValueError):
-                state[name] = None
-        return state
+    _ENTRY_POINT: ClassVar = "estimate_effect"
+    _SUMMARIES: ClassVar = ("baseline", "outcome_is_binary")
 
-    @property
-    def _later(self) -> FollowUps:
-        if self._follow_ups is None:
-            raise ValueError(
-                "this result does not hold the study's rows, because it was pickled from a cluster or by an earlier "
-                "release; run estimate_effect again"
-            )
-        return self._follow_ups
-
-    @property
-    def _fitted(self) -> Fitting:
-        if self._fitting is None:
-            raise ValueError("this result was pickled without its models; run estimate_effect again")
-        return self._fitting
+    @cached_property
+    def outcome_is_binary(self) -> bool:
+        """Whether every outcome is 0 or 1, so that the means are risks."""
+        return is_binary(self._rows.splits[0].raw)
 
     @cached_property
     def sample_effect(self) -> Estimate:
         """AIPW, with an interval for the average effect in these very rows, and not in a population behind them."""
-        return self._later.pooled(formulas.sample_effect, "sample_effect")
+        return self._rows.pooled(formulas.sample_effect, "sample_effect")
 
     @cached_property
     def mean_treated(self) -> Estimate:
         """The mean outcome of the estimand's population, had all of it been treated."""
-        return self._later.mean(1)
+        return self._rows.mean(1)
 
     @cached_property
     def mean_control(self) -> Estimate:
         """The mean outcome of the estimand's population, had none of it been treated."""
-        return self._later.mean(0)
-
-    @cached_property
-    def unadjusted(self) -> Estimate:
-        """The plain difference of the arms' observed means, before any trimming."""
-        return self._later.unadjusted()
+        return self._rows.mean(0)
 
     @cached_property
     def tmle(self) -> Estimate:
-        """The targeted estimate. It is doubly robust as AIPW is, and both arms' means stay in the outcome's range."""
-        return self._later.pooled(tmle_effect, "tmle")
+        """The TMLE estimate. It is doubly robust as AIPW is, and both arms' means stay in the outcome's range."""
+        return self._rows.pooled(formulas.tmle_effect, "tmle")
 
-    def ratio(self, kind: str = "risk") -> Estimate:
-        """Return the "risk" ratio of `mean_treated` to `mean_control`, or their "odds" ratio."""
-        return self._later.ratio(kind)
+    def quantile_effects(self, levels: ArrayLike = (0.25, 0.5, 0.75), level: float = 0.95) -> QuantileEffects:
+        """Return the doubly robust differences between the arms' quantiles.
 
-    @cached_property
-    def pseudo_outcome(self) -> Any:
-        """Each row's doubly robust effect. Its mean, under any sample weights, is ``aipw.estimate``.
-
-        For the ATE without trimming, its mean given the covariates is the conditional effect.
+        Parameters
+        ----------
+        levels : float or list of floats
+            The quantiles to compare, each strictly between 0 and 1. Each costs a cross-fit of the outcome model.
+        level : float
+            The confidence level of the intervals.
         """
-        return self._later.pseudo_outcome()
-
-    def by(self, groups: Any, level: float = 0.95) -> Subgroups:
-        """Return the effect in each subgroup. `groups` is a covariate's name, or a label for each row, by position.
-
-        The estimand applies within each subgroup. The labels must not be affected by the treatment.
-        """
-        check_aligned({"X": self._later, "groups": groups})  # It compares pandas indexes, where both have one.
-        return subgroup_effects(self._later.splits, self._later.schema, groups, level)
+        return quantile_effects(self._rows.splits, self._models, levels, level)
 
     @cached_property
     def _support(self) -> Support:
-        return Support.of(self._later.splits[0])
+        return Support.of(self._rows)
 
     @cached_property
     def _cluster_levels(self) -> ClusterLevels | None:
-        return ClusterLevels.of(self._fitted)
+        return ClusterLevels.of(self._models)
 
-    def predict(self, X: Any, *, propensity: Any = None) -> Any:
-        """Return a table of `propensity`, `mu0`, `mu1` and `outside_overlap` for new rows; for Dask, a lazy frame.
+    def predict(self, X: TableLike, *, propensity: ColumnOrName | None = None) -> Table | NativeFrame:
+        """Return `propensity`, `mu0`, `mu1` and `outside_overlap` for new rows: a table or, for Dask, a lazy frame.
 
-        Each is the mean over the folds' models. A frame's columns are matched by name, and others are ignored.
-        The scores are on the scale of `raw_propensity`: recalibration and clipping adjust the study's own scores, to
-        balance its own rows. Known scores carry over if they were one number, or a column that `X` also has;
-        otherwise give the new rows' as `propensity`.
+        Each prediction is the mean over the folds' models. The scores are on the scale of `raw_propensity`, since
+        recalibration and clipping serve to balance the study's own rows.
+
+        Parameters
+        ----------
+        X : table of shape (rows, covariates)
+            A frame's columns are matched by name, and others are ignored.
+        propensity : number, array of shape (rows,) or column name, optional
+            The new rows' scores, where the study's were known. They are not needed if those were one number, or a
+            column that `X` also has.
         """
-        return predict_rows(X, propensity, self._support, self._cluster_levels, self._fitted, self.roles.propensity)
+        return predict_rows(X, propensity, self._support, self._cluster_levels, self._models, self.roles.propensity)
 
     def conditional_effects(
-        self, covariates: Any = None, model: Any = None, *, lower_is_better: bool = False
+        self,
+        covariates: ColumnName | CovariateNames | None = None,
+        model: Regressor | None = None,
+        *,
+        lower_is_better: bool = False,
     ) -> ConditionalEffects:
-        """Return a doubly robust model of the effect, given all covariates or those named.
+        """Return a doubly robust model of the effect, given the covariates.
 
-        `model` is any scikit-learn regressor, and a copy is fitted to the pseudo-outcomes. The default shrinks to
-        the average effect where nothing varies. With `lower_is_better`, the ranking and the rules count a fall in
-        the outcome as a benefit.
+        Parameters
+        ----------
+        covariates : name or list of names, optional
+            The covariates by which the effect may vary. The default is all.
+        model : scikit-learn regressor, optional
+            A copy is fitted to the pseudo-outcomes. The default shrinks to the average effect where nothing varies.
+        lower_is_better : bool
+            Whether the ranking and the policies count a fall in the outcome as a benefit.
 
         Examples
         --------
         >>> import numpy as np, gbm_tailored as gt
         >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(2000, 2)); t = rng.binomial(1, 0.5, 2000)
+        >>> X = rng.normal(size=(2000, 2))
+        >>> t = rng.binomial(1, 0.5, 2000)
         >>> y = X[:, 1] + 2 * t * (X[:, 0] > 0) + rng.normal(size=2000)
         >>> effects = gt.estimate_effect(X, t, y, propensity=0.5).conditional_effects()
         >>> [round(effect) for effect in effects.predict([[-1, 0], [1, 0]])]
         [0, 2]
         """
-        return ConditionalEffects(self._later.splits, self._fitted, covariates, model, lower_is_better)
-
-    def policy_gain(self, treat: Any, cost: float = 0.0, *, lower_is_better: bool = False) -> Estimate:
-        """Return the mean gain of treating the rows marked in `treat`, at a `cost` each, over treating none.
-
-        `treat` has a decision or a chance for each row, by position, names a covariate of True and False, or is
-        True for all. The rule must not have been chosen by these outcomes. The mean is over the estimand's whole
-        population.
-        """
-        if not hasattr(treat, "compute"):
-            check_aligned({"X": self._later, "treat": treat})
-        return policy_gain(self._later.splits, self._later.schema, treat, cost, lower_is_better)
-
-    def quantile_effects(self, levels: Any = (0.25, 0.5, 0.75), level: float = 0.95) -> QuantileEffects:
-        """Return the differences of the arms' quantiles at `levels`, doubly robust, with intervals at `level`."""
-        return quantile_effects(self._later, self._fitted, levels, level)
-
-    def sensitivity(
-        self, cf_y: float = 0.03, cf_d: float = 0.03, *, rho: float = 1.0, level: float = 0.95, null: float = 0.0
-    ) -> Sensitivity:
-        """Return bounds on the effect under an unmeasured confounder. `benchmark` gives strengths to compare with."""
-        return Sensitivity(cf_y, cf_d, rho, level, null, [scale_of(split) for split in self._later.splits])
-
-    def benchmark(self, *covariates: Any) -> Table:
-        """Return the strength of measured covariates as confounders, on the scale of `sensitivity`.
-
-        Each argument is a name, or a list of names to be judged together. Each costs one refit without them.
-        """
-        if not covariates:
-            raise ValueError("benchmark needs the name of at least one covariate")
-        first, schema, lines = self._later.splits[0], self._later.schema, []
-        full = first if self._fitted.known is None else self._fitted.refit_without([], first.final)
-        for names in covariates:
-            columns = [
-                covariate_position(schema, name, "covariates") for name in ([names] if is_name(names) else names)
-            ]
-            short = self._fitted.refit_without(columns, first.final)
-            lines.append((", ".join(map(schema.label, columns)), *benchmark_row(full, short)))
-        return Table.from_rows(["covariates", "cf_y", "cf_d", "rho", "change"], lines)
-
-    @property
-    def propensity_models(self) -> list[Any]:
-        """Each fold's fitted classifier, repeat after repeat. With known scores there are none."""
-        return [model.classifier for fit in self._fitted.fits for model in fit.score_models]  # type: ignore[attr-defined]
+        return ConditionalEffects(self._rows.splits, self._models, covariates, model, lower_is_better)
 
     @property
     def outcome_models(self) -> list[Any]:
-        """Each fold's outcome model. The default has ``predict(X)``; a user's has `control` and `treated`."""
-        return [model for fit in self._fitted.fits for model in fit.outcome_models]
+        """Each fold's outcome model. The default has ``predict(X)``, and a user's has `control` and `treated`."""
+        return [model for fit in self._models.fits for model in fit.outcome_models]
 
     @cached_property
     def fit_quality(self) -> Table:
         """How well the models predict out of fold, beside a constant prediction."""
-        return self._later.fit_quality()
+        return self._rows.fit_quality()
 
     @cached_property
     def feature_importances(self) -> Table:
@@ -264,29 +231,35 @@ class EffectResult:
 
         It is NaN for known scores, and for a model that picks its own columns from the frame.
         """
-        fit = self._fitted.fits[0]
-        shares = {"propensity": fit.score_models, "outcome": fit.outcome_models}
+        first_repeat = self._models.fits[0]
         return Table(
-            {"covariate": self.covariates} | {name: self._fitted.importances(models) for name, models in shares.items()}
+            {
+                "covariate": self.covariates,
+                "propensity": self._models.importances(first_repeat.score_models),
+                "outcome": self._models.importances(first_repeat.outcome_models),
+            }
         )
 
     def table(self, level: float = 0.95) -> Table:
-        """Return the three estimates with their intervals."""
+        """Return the three estimates, with intervals at `level`."""
         return estimate_table([self.aipw, self.hajek, self.ipw], level)
+
+    def _document(self, level: float) -> dict[str, Any]:
+        document: dict[str, Any] = {"recommended": "AIPW", "level": level, "estimates": self.table(level).to_records()}
+        document |= {name: getattr(self, name) for name in _EXPORTED}
+        document["diagnostics"] = diagnostics_document(self.diagnostics)
+        return document
 
     def summary(self, level: float = 0.95) -> str:
         """Return a report that leads with the recommended estimate and any warning."""
         return summary.as_text(self, level)
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     def _repr_html_(self) -> str:
         return summary.as_notebook_html(self)
 
     def to_html(
         self,
-        path: str | os.PathLike[str] | None = None,
+        path: FilePath | None = None,
         level: float = 0.95,
         *,
         title: str | None = None,
@@ -303,34 +276,8 @@ class EffectResult:
         tables or policies, give a list, or a dict by heading.
         """
         extras = {"subgroups": subgroups, "conditional_effects": effects, "policy": policy}
-        text = page.effect_page(self, level, self._follow_ups is not None, title, labels, **extras)
-        if path is not None:
-            write_atomically(path, text)
-        return text
+        return saved(page.effect_page(self, level, self._has_rows, title, labels, **extras), path)
 
-    def to_frame(self, backend: str = "pandas", level: float = 0.95) -> Any:
-        """Return the estimates as a "pandas", "polars" or "pyarrow" frame."""
-        return self.table(level).to_frame(backend)
-
-    def to_json(self, path: str | os.PathLike[str] | None = None, level: float = 0.95) -> str:
-        """Return the estimates, settings, warnings and diagnostics as JSON, and write them to `path` if given."""
-        diagnostics = {name: table.to_records() for name, table in self.diagnostics.tables().items()}
-        document = {"recommended": "AIPW", "level": level, "estimates": self.table(level).to_records()}
-        document |= {name: getattr(self, name) for name in _EXPORTED}
-        document["diagnostics"] = {"scarce_share": self.diagnostics.scarce_share, **diagnostics}
-        text = json.dumps(document, indent=2, allow_nan=False)
-        if path is not None:
-            write_atomically(path, text + "\n")
-        return text
-
-    def plot_overlap(self, ax: Any = None) -> Any:
-        """Draw each arm's distribution of scores, and return the Matplotlib axes."""
-        return plots.overlap(self.diagnostics.overlap, ax)
-
-    def plot_balance(self, ax: Any = None, top: int = 20) -> Any:
-        """Draw the `top` largest standardised mean differences, before and after weighting."""
-        return plots.balance(self.diagnostics.balance, ax, top)
-
-    def plot_estimates(self, ax: Any = None, level: float = 0.95) -> Any:
-        """Draw the three estimates with their intervals."""
+    def plot_estimates(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
+        """Draw the three estimates with their intervals, and return the Matplotlib axes."""
         return plots.estimates(self.table(level), ax, level)

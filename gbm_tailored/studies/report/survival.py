@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.formats import format_together
 from ..._core.table import Table
 from ...weighting.estimators.intervals import Estimate
-from . import summary
+from . import summary, targeting
 from .templates import POPULATIONS, Line, balance_of, overlap_of, render_page
 
 
@@ -100,6 +100,7 @@ def page(
     level: float,
     title: str | None,
     labels: Mapping[Any, str] | None,
+    subgroups: Any,
 ) -> str:
     """Return the page of a `SurvivalResult`."""
     curves = result.curve_table(level)
@@ -115,6 +116,7 @@ def page(
         "follow_up": result.follow_up.to_records(),
         "balance": balance_of(result.diagnostics),
         "overlap": overlap_of(result.diagnostics),
+        "subgroups": targeting.subgroups_of(result, subgroups, level),
         "notes": notes,
     }
     return render_page("survival.html.jinja", result, level, title, labels, **content)

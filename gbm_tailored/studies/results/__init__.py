@@ -1,1 +1,1 @@
-"""What an analysis returns, and all that can be asked of it later."""
+"""What all results share. `base.py` lists the follow-ups, and `follow_ups.py` holds the rows that answer them."""

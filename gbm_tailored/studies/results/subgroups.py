@@ -1,65 +1,95 @@
-"""Effects within subgroups."""
+"""Effects within subgroups: read each row's label, estimate, and check."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import compress
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._core.formats import format_labels, plain_label
+from ..._core.formats import format_cell, format_labels, plain_label
 from ..._core.inputs.covariates import Schema, sorted_levels, to_dense
 from ..._core.inputs.labels import spelling_variants
 from ..._core.inputs.roles import covariate_position, is_name
-from ..._core.inputs.validation import ARM_NAMES, as_vector, missing_mask
+from ..._core.inputs.validation import ARM_NAMES, as_vector, check_aligned, check_between, format_values, missing_mask
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.counts import for_pieces, table_rows
 from ..._core.rows.records import FittedStudy
-from ..._core.table import Table, format_cell
-from ..._core.warnings import DataWarning, warn
+from ..._core.table import Table
+from ..._core.types import ColumnName, ColumnOrName, FloatArray, IntArray, Label
+from ..._core.warnings import DataWarning, SmallSampleWarning, warn
 from ...weighting.diagnostics import checks
 from ...weighting.estimators.intervals import Estimate, pool
-from ...weighting.estimators.subgroups import equality_p_value, on_normal_scale, subgroup_covariance, subgroup_effect
+from ...weighting.estimators.subgroups import SubgroupEffects, equality_p_value, estimate_subgroups, on_normal_scale
 from ..pipeline.split import Split
 from ..report import plots
+from .follow_ups import FollowUps
+from .row_values import is_on_cluster
 
-#: Each subgroup takes a few passes over the rows.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: More distinct labels than this are taken for a continuous column that was given by mistake.
 MAX_SUBGROUPS = 200
+#: The label of the rows that have none.
 _MISSING = "(missing)"
 
 
 class Subgroups(Table):
-    """A table of effects. `equality_p_value` tests that they are equal, and `estimates` holds them by group."""
+    """A table of effects, with a line for each subgroup.
 
-    def __init__(self, estimates: dict[Any, Estimate], rows: np.ndarray, equality_p_value: float, level: float) -> None:
-        intervals = np.array([estimate.conf_int(level) for estimate in estimates.values()])
+    Attributes
+    ----------
+    estimates : dict
+        Each subgroup's `Estimate`, by its label.
+    equality_p_value : float
+        The p-value of the test that the effects are equal.
+    level : float
+        The confidence level of the intervals.
+    """
+
+    def __init__(self, estimates: dict[Label, Estimate], rows: IntArray, equality_p_value: float, level: float) -> None:
         labels = list(estimates)
+        have_one_type = len({type(label) for label in labels}) == 1
+        effects = list(estimates.values())
+        lows, highs = np.transpose([effect.conf_int(level) for effect in effects])
         super().__init__(
             {
-                "group": labels if len(set(map(type, labels))) == 1 else format_labels(labels),
-                "estimate": [estimate.estimate for estimate in estimates.values()],
-                "std_error": [estimate.std_error for estimate in estimates.values()],
-                "ci_low": intervals[:, 0],
-                "ci_high": intervals[:, 1],
-                "p_value": [estimate.p_value for estimate in estimates.values()],
+                "group": labels if have_one_type else format_labels(labels),
+                "estimate": [effect.estimate for effect in effects],
+                "std_error": [effect.std_error for effect in effects],
+                "ci_low": lows,
+                "ci_high": highs,
+                "p_value": [effect.p_value for effect in effects],
                 "n_control": rows[:, 0],
                 "n_treated": rows[:, 1],
             }
         )
-        self.estimates, self.equality_p_value, self.level = estimates, equality_p_value, level
+        self.estimates = estimates
+        self.equality_p_value = equality_p_value
+        self.level = level
 
-    def _test(self) -> str:
+    def _test_in_words(self) -> str:
         return f"Test that the effects are equal: p = {format_cell(self.equality_p_value)}"
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{self._test()}"
+        return f"{super().__repr__()}\n{self._test_in_words()}"
 
     def _repr_html_(self) -> str:
-        return f"{super()._repr_html_()}<p>{self._test()}</p>"
+        return f"{super()._repr_html_()}<p>{self._test_in_words()}</p>"
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each subgroup's effect with its interval, and return the Matplotlib axes."""
-        return plots.subgroups(self, ax, self.level, self._test())
+        return plots.subgroups(self, ax, self.level, self._test_in_words())
+
+
+class Membership(NamedTuple):
+    """The subgroups' `labels`, and in `codes` each row's position among them."""
+
+    labels: list[Label]
+    codes: Blocks[IntArray]
 
 
 def _check_count(count: int) -> None:
@@ -67,95 +97,152 @@ def _check_count(count: int) -> None:
         raise ValueError(f"groups has over {MAX_SUBGROUPS} distinct values; cut a continuous one into bands first")
 
 
-def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: Any) -> tuple[list[Any], Blocks[np.ndarray]]:
-    j = covariate_position(schema, name, "groups")
+def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: ColumnName) -> Membership:
+    position = covariate_position(schema, name, "groups")
 
-    def column(rows: FittedStudy) -> np.ndarray:
-        return to_dense(rows.X.values[:, j : j + 1])[:, 0]
+    def column(rows: FittedStudy) -> FloatArray:
+        return to_dense(rows.X.values[:, position : position + 1])[:, 0]
 
-    values = np.unique(np.concatenate(study.each(lambda rows: np.unique(column(rows))[: MAX_SUBGROUPS + 1])))
+    in_each_block = study.each(lambda rows: np.unique(column(rows))[: MAX_SUBGROUPS + 1])
+    values = np.unique(np.concatenate(in_each_block))  # NaN comes last, and once.
     _check_count(len(values))
+
     present = values[~np.isnan(values)]
-    if j in schema.categories:
-        labels = [schema.categories[j][int(code)] for code in present]
+    if position in schema.categories:
+        labels = [schema.categories[position][int(code)] for code in present]
+    elif (present % 1).any():
+        labels = present.tolist()
     else:
-        labels = (present if (present % 1).any() else present.astype(int)).tolist()
-    return labels + [_MISSING] * (len(values) - len(present)), study.map(
-        lambda rows: np.searchsorted(values, column(rows))
-    )
+        labels = present.astype(int).tolist()
+    if len(present) < len(values):
+        labels.append(_MISSING)
+    return Membership(labels, study.map(lambda rows: np.searchsorted(values, column(rows))))
 
 
-def _plain_labels(values: np.ndarray) -> list[Any]:
-    """`tolist` would turn a time in nanoseconds into a number, and give a float32 further digits."""
+def _plain_labels(values: np.ndarray) -> list[Label]:
+    """Return the values as Python's objects. `tolist` would turn a time into a number, and add digits to a float32."""
     if values.dtype.kind not in "mMf":
         return values.tolist()
-    distinct, position = np.unique(values, return_inverse=True)
+    distinct, positions = np.unique(values, return_inverse=True)
     _check_count(len(distinct))
-    labels = list(map(plain_label, distinct))
-    return [labels[k] for k in position.tolist()]
+    labels = [plain_label(value) for value in distinct]
+    return [labels[position] for position in positions.tolist()]
 
 
-def _from_array(study: Blocks[FittedStudy], groups: Any) -> tuple[list[Any], Blocks[np.ndarray]]:
-    if type(study) is not Blocks:
-        raise ValueError("on Dask, groups must be the name of a covariate")
-    values, rows = as_vector(groups, "groups"), table_rows(study.only())
-    if len(values) != rows:
-        raise ValueError(f"groups must have one value for each of the {rows} rows, but has {len(values)}")
-    missing = missing_mask(values)
-    given = _plain_labels(values[~missing])
-    present = set(given)
-    _check_count(len(present))
-    declared = _plain_labels(np.asarray(getattr(getattr(groups, "dtype", None), "categories", [])))
+def _in_order(present: set[Label], groups: ArrayLike) -> list[Label]:
+    """Return the labels that occur: in the order of any declared categories, and otherwise sorted."""
+    categories = getattr(getattr(groups, "dtype", None), "categories", [])
+    declared = _plain_labels(np.asarray(categories))
     if empty := [label for label in declared if label not in present]:
         warn([DataWarning(f"groups has categories without a row, which are left out as empty: {empty}")])
-    labels = [label for label in declared if label in present] or sorted_levels(present)
+    return [label for label in declared if label in present] or sorted_levels(present)
+
+
+def _codes_of_block(rows: FittedStudy, codes: IntArray) -> IntArray:
+    """Return one block's part of the whole table's `codes`."""
+    return for_pieces(rows, codes[rows.offset : rows.offset + table_rows(rows)])
+
+
+def _from_labels(rows: FollowUps, groups: ArrayLike) -> Membership:
+    check_aligned({"X": rows, "groups": groups})  # It compares pandas indexes, where both have one.
+    values = as_vector(groups, "groups")
+    expected = rows.table_rows()
+    if len(values) != expected:
+        raise ValueError(f"groups must have one value for each of the {expected} rows, but has {len(values)}")
+
+    is_missing = missing_mask(values)
+    given = _plain_labels(values[~is_missing])
+    present = set(given)
+    _check_count(len(present))
+    labels = _in_order(present, groups)
     warn(spelling_variants(labels, "groups"))
-    code = {label: k for k, label in enumerate(labels)}
-    codes = np.full(rows, len(labels))
-    codes[~missing] = [code[label] for label in given]
-    return labels + [_MISSING] * bool(missing.any()), Blocks(for_pieces(study.only(), codes))
+
+    code_of = {label: code for code, label in enumerate(labels)}
+    codes = np.full(expected, len(labels), dtype=np.int16)
+    codes[~is_missing] = [code_of[label] for label in given]
+    if is_missing.any():
+        labels.append(_MISSING)
+    return Membership(labels, rows.splits[0].final.store(_codes_of_block, codes))
 
 
-def read_subgroups(study: Blocks[FittedStudy], schema: Schema, groups: Any) -> tuple[list[Any], Blocks[np.ndarray]]:
-    """Return the subgroups' labels, and each row's position among them. `groups` is a covariate's name, or an array."""
-    return _from_covariate(study, schema, groups) if is_name(groups) else _from_array(study, groups)
+def read_subgroups(rows: FollowUps, groups: ColumnOrName) -> Membership:
+    """Return each row's subgroup, given a covariate's name or a label for each row."""
+    if is_name(groups):
+        return _from_covariate(rows.splits[0].final, rows.schema, groups)  # type: ignore[arg-type]
+    if is_on_cluster(groups):
+        client = None if rows.cluster is None else rows.cluster.client
+        groups = groups.compute(scheduler=client)  # type: ignore[union-attr]
+    return _from_labels(rows, groups)
 
 
-def _arm_rows(split: Split, codes: Blocks[np.ndarray], labels: list[Any]) -> np.ndarray:
+def _arm_sizes(split: Split, membership: Membership) -> IntArray:
     """Return the rows that count, shape (subgroups, arms), after refusing a subgroup that lacks an arm."""
+    cells = 2 * len(membership.labels)
 
-    def count(rows: FittedStudy, code: np.ndarray) -> np.ndarray:
-        return np.bincount(2 * code + rows.t, rows.with_outcome().sizes(), 2 * len(labels)).astype(int)
+    def count(rows: FittedStudy, codes: IntArray) -> IntArray:
+        return np.bincount(2 * codes + rows.t, rows.with_outcome().sizes(), cells).astype(int)
 
-    counts = split.final.combine(codes, count).sum(lambda part: part).reshape(-1, 2)
-    for label, sizes in zip(labels, counts, strict=True):
-        if not sizes.any():
+    sizes = split.final.combine(membership.codes, count).sum(lambda part: part).reshape(-1, 2)
+    for label, in_arms in zip(membership.labels, sizes, strict=True):
+        if not in_arms.any():
             raise ValueError(
                 f"subgroup {label!r} is empty: none of its rows has an outcome and a weight; merge it with another"
             )
-        if not sizes.all():
+        if not in_arms.all():
             raise ValueError(
-                f"subgroup {label!r} has no row in the {ARM_NAMES[int(sizes.argmin())]} arm, so its effect cannot be "
+                f"subgroup {label!r} has no row in the {ARM_NAMES[int(in_arms.argmin())]} arm, so its effect cannot be "
                 "estimated; merge it with another"
             )
-    return counts
+    return sizes
 
 
-def subgroup_effects(splits: Sequence[Split], schema: Schema, groups: Any, level: float) -> Subgroups:
-    study, estimand = splits[0].final, splits[0].estimand
-    labels, codes = read_subgroups(study, schema, groups)
-    rows = np.min([_arm_rows(split, codes, labels) for split in splits], axis=0)
-    found = [[subgroup_effect(split.final, codes, k, estimand) for k in range(len(labels))] for split in splits]
-    by_split = [[subgroup.effect for subgroup in subgroups] for subgroups in found]
-    effects = [pool(repeats) for repeats in zip(*by_split, strict=True)]
+def _equality(repeats: Sequence[SubgroupEffects], effects: Sequence[Estimate], dof: float) -> float:
+    """Return the p-value of the test that the pooled `effects` are equal, among those that have a standard error."""
+    has_error = np.array([np.isfinite(effect.std_error) for effect in effects])
+    if has_error.sum() < 2:
+        return float("nan")
+    values = np.array([[effect.estimate for effect in repeat.effects] for repeat in repeats])
+    within_repeats = np.mean([repeat.covariance for repeat in repeats], axis=0)
+    covariance = within_repeats + np.cov(values.T, ddof=0)
 
-    values = np.array([[effect.estimate for effect in repeat] for repeat in by_split])
-    within = [
-        subgroup_covariance(split.final, codes, repeat, estimand)
-        for split, repeat in zip(splits, by_split, strict=True)
-    ]
-    covariance = np.mean(within, axis=0) + np.cov(values.T, ddof=0) * (len(splits) > 1)
+    tested = list(compress(effects, has_error))
+    covariance = on_normal_scale(tested, covariance[np.ix_(has_error, has_error)])
+    return equality_p_value(values.mean(axis=0)[has_error], covariance, dof)
+
+
+def _review(labels: list[Label], effects: Sequence[Estimate], first: SubgroupEffects) -> list[Warning]:
+    """Return warnings about subgroups whose intervals are rough, or absent."""
+    names = format_labels(labels)
+    has_error = np.isfinite([effect.std_error for effect in effects])
+    found = checks.rough_subgroups(
+        list(compress(names, has_error)), list(compress(effects, has_error)), list(compress(first.events, has_error))
+    )
+    if not has_error.all():
+        message = (
+            f"These subgroups each lie in a single cluster: {format_values(list(compress(names, ~has_error)), 12)}. "
+            "A standard error compares clusters, so they have an estimate but no interval, and the test of equality "
+            "leaves them out. Merge them with others to get one."
+        )
+        found.append(SmallSampleWarning(message))
+    return found
+
+
+def effects_within(splits: Sequence[Split], membership: Membership, level: float) -> Subgroups:
+    """Return the effect in each subgroup, pooled over the repeats, and warn of those that are rough."""
+    check_between(level, 0, 1, "level")
+    labels = membership.labels
+    sizes = np.min([_arm_sizes(split, membership) for split in splits], axis=0)
+    repeats = [estimate_subgroups(split.final, membership.codes, len(labels), split.estimand) for split in splits]
+    effects = [pool([repeat.effects[code] for repeat in repeats]) for code in range(len(labels))]
+
     dof = splits[0].main_estimates()["aipw"].degrees_of_freedom
-    equality = equality_p_value(values.mean(axis=0), on_normal_scale(effects, covariance), dof)
-    warn(checks.rough_subgroups(format_labels(labels), effects, [subgroup.events for subgroup in found[0]]))
-    return Subgroups(dict(zip(labels, effects, strict=True)), rows, equality, level)
+    warn(_review(labels, effects, repeats[0]))
+    return Subgroups(dict(zip(labels, effects, strict=True)), sizes, _equality(repeats, effects, dof), level)
+
+
+def subgroup_effects(rows: FollowUps, groups: ColumnOrName, level: float) -> Subgroups:
+    """Return the effect in each of the user's `groups`."""
+    membership = read_subgroups(rows, groups)
+    subgroups = effects_within(rows.splits, membership, level)
+    warn(rows.subgroup_warnings(membership.labels, membership.codes))
+    return subgroups

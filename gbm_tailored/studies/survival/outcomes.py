@@ -8,156 +8,257 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from ..._core.rows.blocks import Blocks, side_by_side
 from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import FittedStudy
+from ..._core.types import FloatArray, IntArray
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.estimators.means import Outcomes
+from ...weighting.estimators.rare_events import count_events
+from ..pipeline.split import Split
 from ..results.cluster_levels import ClusterLevels
-from .grid import GridStudy, sums_from_each_step
-from .hazards import ENDINGS, Hazard, fit_hazard
-from .request import CENSORED, EVENT
+from .grid import Grid, GridStudy, sums_from_each_step
+from .hazards import Hazard, fit_hazard
+from .kaplan_meier import KaplanMeier
+from .request import CENSORED, COMPETING, EVENT
+
+GradedRows = TypeVar("GradedRows", bound="GradedStudy")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GradedStudy(GridStudy):
-    """With each row's out-of-fold grades in the three hazards, shape (rows, arms, periods)."""
+    """With each row's observed `time`, and its out-of-fold grades in the three hazards, shape (rows, arms, periods)."""
 
-    event_grades: np.ndarray
-    competing_grades: np.ndarray
-    censoring_grades: np.ndarray
+    time: FloatArray
+    event_grades: IntArray
+    competing_grades: IntArray
+    censoring_grades: IntArray
 
-    def take(self, rows: np.ndarray) -> Any:
-        grades = {name: part[rows] for name, part in self.parts().items() if name.endswith("_grades")}
-        return replace(super().take(rows), **grades)
+    def take(self: GradedRows, rows: IntArray) -> GradedRows:
+        return replace(
+            super().take(rows),
+            event_grades=self.event_grades[rows],
+            competing_grades=self.competing_grades[rows],
+            censoring_grades=self.censoring_grades[rows],
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FittedSurvival(GradedStudy, FittedStudy):
-    """Here `y`, `mu0` and `mu1` are those of the risk at the horizon, and `time` is the observed time.
+    """Here `y`, `mu0` and `mu1` are the outcome and the predictions of the risk at the horizon."""
 
-    `area`, `area0` and `area1` are the same three for the area under the risk curve, the time lost to the event.
-    """
+    #: The same three for the area under the risk curve, which is the time lost to the event.
+    area: FloatArray
+    area0: FloatArray
+    area1: FloatArray
+    #: The outcome for the square of the time lost. A pickle of an earlier release lacks it.
+    squared_area: FloatArray | None = None
 
-    time: np.ndarray
-    area: np.ndarray
-    area0: np.ndarray
-    area1: np.ndarray
+
+class Summaries(NamedTuple):
+    """Each row's outcome and prediction in one arm: of the risk at the horizon, of the time lost, and of its square."""
+
+    risk: Outcomes
+    area: Outcomes
+    squared_area: Outcomes
+
+
+class RiskModel(Protocol):
+    """Gives each row an outcome that makes up for censoring, and a prediction. The outcome holds in its own arm."""
+
+    def curves(self, rows: GradedStudy, arm: int) -> Outcomes:
+        """Return them for the risk until each time of the grid, shape (rows, times)."""
+
+    def summaries(self, rows: GradedStudy, arm: int) -> Summaries:
+        """Return them at the horizon."""
+
+
+class _StepChances(NamedTuple):
+    """Each row's chances at one step, given that it has had no event before."""
+
+    event: FloatArray
+    no_event_of_any_kind: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Hazards:
-    """`largest_weight` bounds the censoring weights, and has the shape (arms, steps)."""
+    """The `RiskModel` of three fitted hazards. The two arrays have the shape (arms, steps)."""
 
     event: Hazard
     competing: Hazard
     censoring: Hazard
-    largest_weight: np.ndarray
+    #: The bound on the censoring weights.
+    largest_weight: FloatArray
+    #: The mean time from each step's events to the horizon.
+    time_lost: FloatArray
 
     @property
     def steps(self) -> int:
         return self.largest_weight.shape[1]
 
-    def _chances(self, rows: GradedStudy, arm: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield, for each step, the chance of the event and that of no event of any kind."""
+    def _chances(self, rows: GradedStudy, arm: int) -> Iterator[_StepChances]:
         for step in range(self.steps):
             event = self.event.at(step, arm, rows.event_grades[:, arm])
-            yield event, (1 - event) * (1 - self.competing.at(step, arm, rows.competing_grades[:, arm]))
+            competing = self.competing.at(step, arm, rows.competing_grades[:, arm])
+            yield _StepChances(event, (1 - event) * (1 - competing))
 
-    def followed(self, rows: GradedStudy, arm: int) -> Iterator[np.ndarray]:
+    def followed(self, rows: GradedStudy, arm: int) -> Iterator[FloatArray]:
         """Yield each row's chance of not having been censored before each step."""
         chance = np.ones(len(rows.t))
         for step in range(self.steps):
             yield chance
             chance = chance * (1 - self.censoring.at(step, arm, rows.censoring_grades[:, arm]))
 
-    def _weights(self, rows: GradedStudy, arm: int) -> Iterator[np.ndarray]:
-        """Yield the censoring weights at each step. They are 0 for a row that is no longer at risk."""
+    def _censoring_weights(self, rows: GradedStudy, arm: int) -> Iterator[FloatArray]:
+        """Yield the censoring weights at each step. They are 0 for a row that is not at risk."""
         for step, chance in enumerate(self.followed(rows, arm)):
-            yield (rows.step >= step) / np.maximum(chance, 1 / self.largest_weight[arm, step])
+            least_chance = 1 / self.largest_weight[arm, step]
+            yield (rows.step >= step) / np.maximum(chance, least_chance)
 
-    def event_free(self, rows: GradedStudy, arm: int) -> np.ndarray:
+    def event_free(self, rows: GradedStudy, arm: int) -> FloatArray:
         """Return each row's chance of reaching the horizon without an event of any kind."""
         chance = np.ones(len(rows.t))
-        for _, no_event in self._chances(rows, arm):
-            chance *= no_event
+        for chances in self._chances(rows, arm):
+            chance *= chances.no_event_of_any_kind
         return chance
 
     def _rises(self, rows: GradedStudy, arm: int) -> Iterator[Outcomes]:
-        """Yield the rise of each row's outcome, and of its predicted risk, at each step. Outcomes hold in `arm` only.
+        """Yield the rise of each row's outcome, and of its predicted risk, at each step.
 
-        The row counts with its censoring weight while it is at risk. What is missing from a weight of 1, or exceeds
-        it, is `imputed`, and has events at the predicted rate. Without censoring, the outcome is the event's indicator.
+        The row counts with its censoring weight while it is at risk. What that leaves of a weight of 1, or takes
+        beyond it, is imputed: it has events at the predicted rate. Without censoring, the outcome is 0 or 1.
         """
-        event_free, imputed, carried = np.ones(len(rows.t)), np.zeros(len(rows.t)), np.ones(len(rows.t))
-        steps = zip(self._chances(rows, arm), self._weights(rows, arm), strict=True)
-        for step, ((event, no_event), weight) in enumerate(steps):
-            imputed += carried - weight
-            ends_now = rows.step == step
-            yield Outcomes(weight * (ends_now & (rows.status == EVENT)) + imputed * event, event_free * event)
-            carried = weight * ~(ends_now & (rows.status != CENSORED))
-            imputed *= no_event
-            event_free *= no_event
+        event_free = np.ones(len(rows.t))
+        imputed = np.zeros(len(rows.t))
+        carried_over = np.ones(len(rows.t))
+        steps = zip(self._chances(rows, arm), self._censoring_weights(rows, arm), strict=True)
+        for step, (chances, weight) in enumerate(steps):
+            imputed += carried_over - weight
+            leaves_now = rows.step == step
+            observed = weight * (leaves_now & (rows.status == EVENT))
+            yield Outcomes(observed + imputed * chances.event, event_free * chances.event)
+
+            ends_now = leaves_now & (rows.status != CENSORED)
+            carried_over = weight * ~ends_now
+            imputed *= chances.no_event_of_any_kind
+            event_free *= chances.no_event_of_any_kind
 
     def curves(self, rows: GradedStudy, arm: int) -> Outcomes:
-        """Return each row's outcome and predicted risk until each step, shape (rows, steps)."""
         observed, predicted = np.cumsum(list(self._rises(rows, arm)), axis=0).transpose(1, 2, 0)
         return Outcomes(observed, predicted)
 
-    def residuals(self, rows: GradedStudy) -> np.ndarray:
-        """Return each row's outcome less its predicted risk, in its own arm, shape (rows, steps)."""
-        control, treated = (np.subtract(*self.curves(rows, arm)) for arm in (0, 1))
-        return np.where(rows.t[:, None], treated, control)
-
-    def summaries(self, rows: GradedStudy, time_lost: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the fields of a `FittedSurvival` that sum up each row's curves. An event costs its `time_lost`."""
-
-        def risk_and_area(arm: int) -> tuple[Outcomes, Outcomes]:
-            risk, area = np.zeros((2, 2, len(rows.t)))
-            for rise, lost in zip(self._rises(rows, arm), time_lost[arm], strict=True):
-                risk += rise
-                area += np.multiply(lost, rise)
-            return Outcomes(*risk), Outcomes(*area)
-
-        (risk0, area0), (risk1, area1) = risk_and_area(0), risk_and_area(1)
-        return {
-            "y": np.where(rows.t, risk1.observed, risk0.observed),
-            "mu0": risk0.predicted,
-            "mu1": risk1.predicted,
-            "area": np.where(rows.t, area1.observed, area0.observed),
-            "area0": area0.predicted,
-            "area1": area1.predicted,
-        }
+    def summaries(self, rows: GradedStudy, arm: int) -> Summaries:
+        risk, area, squared_area = np.zeros((3, 2, len(rows.t)))
+        for rise, time_lost in zip(self._rises(rows, arm), self.time_lost[arm], strict=True):
+            rises = np.array(rise)
+            risk += rises
+            area += time_lost * rises
+            squared_area += time_lost**2 * rises
+        return Summaries(Outcomes(*risk), Outcomes(*area), Outcomes(*squared_area))
 
 
-def _largest_weights(study: Blocks[GridStudy], steps: int) -> np.ndarray:
-    """Return the Kaplan-Meier weight times the root of the rows at risk, so that no row outweighs their noise."""
+@dataclass(frozen=True, eq=False)
+class UnadjustedRisks:
+    """The `RiskModel` that knows no covariate. `times` are those of the grid."""
 
-    def by_step(rows: GridStudy) -> np.ndarray:
-        parts = (rows.sizes(), rows.w, rows.w * (rows.status == CENSORED))
-        return np.array([np.bincount(rows.t * steps + rows.step, part, 2 * steps) for part in parts], dtype=float)
+    estimate: KaplanMeier
+    times: FloatArray
 
-    sizes, leaving, censored = study.sum(by_step).reshape(3, 2, steps)
-    rows_at_risk, at_risk = sums_from_each_step(sizes), sums_from_each_step(leaving)
-    growth = 1 + safe_divide(censored[:, :-1], at_risk[:, 1:])
-    return np.sqrt(rows_at_risk) * np.pad(growth.cumprod(axis=1), [(0, 0), (1, 0)], constant_values=1)
+    def curves(self, rows: GradedStudy, arm: int) -> Outcomes:
+        return self.estimate.outcomes(rows, arm, 1.0, self.times)
+
+    def summaries(self, rows: GradedStudy, arm: int) -> Summaries:
+        def at_horizon(costs: FloatArray | float) -> Outcomes:
+            outcomes = self.estimate.outcomes(rows, arm, costs, self.times[-1:])
+            return Outcomes(outcomes.observed[:, 0], outcomes.predicted[:, 0].copy())
+
+        time_lost = self.times[-1] - self.estimate.times
+        return Summaries(at_horizon(1.0), at_horizon(time_lost), at_horizon(time_lost**2))
 
 
-def fit_hazards(fitter: CrossFitter, study: Blocks[GridStudy], steps: int) -> tuple[Hazards, Blocks[GradedStudy]]:
-    """Cross-fit the hazards of the event, of competing events and of censoring."""
-    hazards, grades = zip(*(fit_hazard(fitter, study, status, steps) for status in ENDINGS), strict=True)
+def curve_residuals(rows: GradedStudy, model: RiskModel) -> FloatArray:
+    """Return each row's outcome less its predicted risk, in its own arm, shape (rows, times)."""
+    control = np.subtract(*model.curves(rows, 0))
+    treated = np.subtract(*model.curves(rows, 1))
+    return np.where(rows.t[:, None], treated, control)
 
-    def graded(rows: GridStudy, found: list[np.ndarray]) -> GradedStudy:
-        event, competing, censoring = found
-        return GradedStudy(**rows.parts(), event_grades=event, competing_grades=competing, censoring_grades=censoring)
 
-    event, competing, censoring = hazards
-    fitted = Hazards(event, competing, censoring, _largest_weights(study, steps))
-    return fitted, study.combine(side_by_side(grades), graded)
+def outcome_fields(rows: GradedStudy, model: RiskModel) -> dict[str, FloatArray]:
+    """Return the fields of a `FittedSurvival` that `model` gives."""
+    control = model.summaries(rows, 0)
+    treated = model.summaries(rows, 1)
+    return {
+        "y": np.where(rows.t, treated.risk.observed, control.risk.observed),
+        "mu0": control.risk.predicted,
+        "mu1": treated.risk.predicted,
+        "area": np.where(rows.t, treated.area.observed, control.area.observed),
+        "area0": control.area.predicted,
+        "area1": treated.area.predicted,
+        "squared_area": np.where(rows.t, treated.squared_area.observed, control.squared_area.observed),
+    }
+
+
+def _largest_weights(study: Blocks[GridStudy], steps: int) -> FloatArray:
+    """Return the bound on the censoring weights, shape (arms, steps).
+
+    It is the Kaplan-Meier weight times the root of the rows at risk, so that no row outweighs the noise of those.
+    """
+
+    def by_step(rows: GridStudy) -> FloatArray:
+        kinds = (rows.sizes(), rows.w, rows.w * (rows.status == CENSORED))
+        return np.array([np.bincount(rows.t * steps + rows.step, kind, 2 * steps) for kind in kinds], dtype=float)
+
+    rows_leaving, weight_leaving, weight_censored = study.sum(by_step).reshape(3, 2, steps)
+    rows_at_risk = sums_from_each_step(rows_leaving).clip(min=1)
+    weight_at_risk = sums_from_each_step(weight_leaving)
+    growth = 1 + safe_divide(weight_censored[:, :-1], weight_at_risk[:, 1:])
+    kaplan_meier_weights = np.c_[np.ones(2), growth.cumprod(axis=1)]
+    return np.sqrt(rows_at_risk) * kaplan_meier_weights
+
+
+class PredictedRisks(NamedTuple):
+    """One repeat's fitted `hazards`, the `model` behind the outcomes, and the `study` with those outcomes."""
+
+    hazards: Hazards
+    model: RiskModel
+    study: Blocks[FittedSurvival]
+
+
+def predict_risks(
+    fitter: CrossFitter, study: Blocks[GridStudy], scores: Blocks[FloatArray], grid: Grid
+) -> PredictedRisks:
+    """Cross-fit the three hazards, and give each row its outcomes, its predictions and its score.
+
+    Without covariates, the outcomes are those of the Kaplan-Meier estimate, which needs no grid.
+    """
+    event, event_grades = fit_hazard(fitter, study, EVENT, len(grid))
+    competing, competing_grades = fit_hazard(fitter, study, COMPETING, len(grid))
+    censoring, censoring_grades = fit_hazard(fitter, study, CENSORED, len(grid))
+    hazards = Hazards(event, competing, censoring, _largest_weights(study, len(grid)), grid.time_lost(study))
+
+    def with_grades(rows: GridStudy, grades: list[IntArray]) -> GradedStudy:
+        names = ("event_grades", "competing_grades", "censoring_grades")
+        return GradedStudy(**rows.parts(), **dict(zip(names, grades, strict=True)), time=rows.y)
+
+    def with_predictions(rows: GradedStudy, fields: dict[str, FloatArray]) -> FittedSurvival:
+        return FittedSurvival(**rows.parts() | fields)
+
+    graded = study.combine(side_by_side([event_grades, competing_grades, censoring_grades]), with_grades)
+    model: RiskModel = hazards
+    if fitter.backend.schema.width == 0:
+        model = UnadjustedRisks(KaplanMeier.of(graded, grid.times), grid.times)
+    fields = graded.store(outcome_fields, model).combine(scores, lambda outcomes, p: outcomes | {"p": p})
+    return PredictedRisks(hazards, model, graded.combine(fields, with_predictions))
+
+
+def with_observed_events(split: Split) -> Split:
+    """Return the split with a count of the events that were seen. With censoring, the outcomes do not show those."""
+    seen = split.final.map(lambda rows: replace(rows, y=np.where(rows.status == EVENT, 1.0, 0.0)))
+    return replace(split, events=count_events(seen, split.estimand))
 
 
 def with_cluster_levels(study: Blocks[FittedSurvival]) -> Blocks[FittedSurvival]:

@@ -1,42 +1,74 @@
-"""The result of `estimate_survival`, and the ways to show and export it."""
+"""The result of `estimate_survival`: its curves, what can be read off them, and its reports."""
 
 from __future__ import annotations
 
-import json
-import os
-import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._core.files import write_atomically
 from ..._core.inputs.roles import Roles, is_name
-from ..._core.inputs.validation import ARM_NAMES, check_aligned, check_choice
+from ..._core.inputs.validation import ARM_NAMES, check_choice, refuse_rows
 from ..._core.table import Table
-from ..._core.warnings import DataWarning, warn
+from ..._core.types import ColumnName, ColumnOrName, FilePath, FloatArray, Label, NativeSeries
+from ..._core.warnings import warn
 from ...weighting.diagnostics import Diagnostics
 from ...weighting.estimators.intervals import Estimate, pool
-from ...weighting.estimators.means import contrast, log_ratio
-from ..effect.assembly import effect_result
+from ...weighting.estimators.means import log_ratio
+from ..effect.assembly import assemble, row_weights
 from ..effect.result import EffectResult
-from ..pipeline.split import Split
+from ..pipeline.fitting_record import Fitting
+from ..pipeline.split import Split, average
 from ..report import plots, summary
 from ..report import survival as report
+from ..results.base import TwoArmResult, saved
 from ..results.follow_ups import FollowUps
-from ..results.subgroups import Subgroups, read_subgroups, subgroup_effects
-from . import checks
-from .curves import Curves
+from ..results.sensitivity import CovariateNames, Sensitivity, benchmark_table, sensitivity_of
+from ..results.subgroups import Subgroups, subgroup_effects
+from . import checks, reading_off
+from .curves import Curves, at_risk
+from .follow_ups import InArms, RiskFollowUps, estimate_in_arms, restricted_mean_split, unadjusted_split
 from .grid import round_times
-from .request import SurvivalRequest
-from .run import SurvivalAnalysis, restricted_mean_split
+from .kaplan_meier import KaplanMeier
+from .outcomes import UnadjustedRisks
+from .request import SurvivalRequest, _read_times
+from .run import SurvivalAnalysis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: A time this close to another, relatively, is the same time: 4.1 in float32 is not quite 4.1.
+_SAME_TIME = 1e-7
+
+_NO_OUTCOME_MODEL = "it models hazards over time, and has no model of one outcome"
+_NOT_OFFERED = {
+    "aipw": "use risk_difference, which is doubly robust",
+    "hajek": "weighting alone makes up for no censoring; use risk_difference",
+    "ipw": "weighting alone makes up for no censoring; use risk_difference",
+    "tmle": "use risk_difference, which is doubly robust and keeps both risks between 0 and 1",
+    "sample_effect": "use risk_difference, whose interval is for the population behind the rows",
+    "mean_treated": "use risk_treated or restricted_mean_treated",
+    "mean_control": "use risk_control or restricted_mean_control",
+    "quantile_effects": "censored times have quantiles only as far as the curves rise; use median_times()",
+    "conditional_effects": f"{_NO_OUTCOME_MODEL}; use by() or projection() to see how the effect varies",
+    "predict": f"{_NO_OUTCOME_MODEL}; propensity_models can score new rows",
+    "outcome_models": _NO_OUTCOME_MODEL,
+    "fit_quality": f"{_NO_OUTCOME_MODEL}; diagnostics.calibration judges the scores",
+    "feature_importances": f"{_NO_OUTCOME_MODEL}; benchmark() shows how much a covariate confounds",
+    "contrast": "it compares two arms only; call it on the rows of the two that you want",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SurvivalResult:
+class SurvivalResult(TwoArmResult):
     """Adjusted risk curves, the effects at the horizon, and their diagnostics.
+
+    The follow-ups are those of the risk difference at the horizon. Where they take ``measure="restricted_mean"``,
+    they are then those of `restricted_mean_difference`.
 
     Attributes
     ----------
@@ -45,11 +77,14 @@ class SurvivalResult:
     restricted_mean_treated, restricted_mean_control, restricted_mean_difference : Estimate
         The mean time free of the event, up to the horizon. Time after a competing event counts as free of it.
     horizon : float
-    time_unit : "days" if the times were durations, and otherwise None
+    times : tuple of float
+        The times that the call asked for, and the horizon.
+    time_unit : str or None
+        It is "days" if the times were durations.
     follow_up : Table
-        Each arm's rows by how they stand at the horizon: with the event, a competing one, censored, or neither.
-    propensity, weights, fold, diagnostics, warnings : as in `EffectResult`
-        The `weights` are those of the treatment. They make up for no censoring.
+        Each arm's rows by how they stand at the horizon: with the event, a competing one, censored, or none of those.
+    propensity, weights, fold, diagnostics, warnings, arm_labels
+        As in `EffectResult`. The `weights` are those of the treatment, and make up for no censoring.
     """
 
     risk_difference: Estimate
@@ -62,10 +97,10 @@ class SurvivalResult:
     time_unit: str | None
     follow_up: Table
     estimand: str
-    propensity: Any
-    raw_propensity: Any
-    weights: Any
-    fold: Any
+    propensity: NativeSeries
+    raw_propensity: NativeSeries
+    weights: NativeSeries
+    fold: NativeSeries
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
     n_treated: int
@@ -78,28 +113,149 @@ class SurvivalResult:
     versions: dict[str, str]
     _curves: Curves
     _log_ratios: dict[str, Estimate]
+    #: The analysis of the risk at the horizon. It holds the rows and the models.
     _at_horizon: EffectResult
+    arm_labels: tuple[Label, Label] | None = None
+    times: tuple[float, ...] = ()
+
+    _ENTRY_POINT: ClassVar = "estimate_survival"
+    _NOT_OFFERED: ClassVar = _NOT_OFFERED
+    _SUMMARIES: ClassVar = ("baseline", "weighted_at_risk", "_kaplan_meier")
+
+    @property
+    def _follow_ups(self) -> FollowUps | None:
+        return self._at_horizon._follow_ups
+
+    @property
+    def _fitting(self) -> Fitting | None:
+        return self._at_horizon._fitting
+
+    @property
+    def _rows(self) -> RiskFollowUps:
+        rows = super()._rows
+        return RiskFollowUps(rows.splits, rows.schema, rows.index, rows.columns, self._curves.times)
+
+    def _rows_for(self, measure: str) -> FollowUps:
+        check_choice(measure, ("risk", "restricted_mean"), "measure")
+        return self._rows if measure == "risk" else self._rows.for_restricted_mean()
+
+    # The curves
 
     @cached_property
-    def curves(self) -> Table:
-        """The `curve_table` with 95% limits."""
-        return self.curve_table()
+    def _kaplan_meier(self) -> KaplanMeier:
+        return self._rows.kaplan_meier()
 
-    def curve_table(self, level: float = 0.95) -> Table:
+    def _unadjusted_analysis(self) -> tuple[Split, UnadjustedRisks]:
+        model = UnadjustedRisks(self._kaplan_meier, self._curves.times)
+        return unadjusted_split(self._rows.splits[0], model), model
+
+    @cached_property
+    def _unadjusted_risks(self) -> InArms:
+        split, _ = self._unadjusted_analysis()
+        return estimate_in_arms([split], "risk", 1)
+
+    @cached_property
+    def _unadjusted_curves(self) -> Curves:
+        split, model = self._unadjusted_analysis()
+        return Curves.of(self._curves.times, self._curves.is_exact, [split], [model])
+
+    @property
+    def unadjusted(self) -> Estimate:
+        """The difference at the horizon between the `unadjusted_curves`."""
+        return replace(self._unadjusted_risks.difference, method="unadjusted", estimand=self.estimand)
+
+    def curve_table(self, level: float = 0.95, *, adjusted: bool = True) -> Table:
         """Return `time`, `risk_treated`, `risk_control`, their `difference`, and each arm's rows at risk.
 
         Each curve has a `_std_error`, the pointwise limits `_low` and `_high`, and the limits `_band_low` and
         `_band_high`, which hold at all the times together.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of the limits.
+        adjusted : bool
+            If false, the curves are Kaplan and Meier's or, with competing events, Aalen and Johansen's. They heed the
+            sample weights and the clusters, and come before any trimming.
         """
-        ends = {"risk_treated": self.risk_treated, "risk_control": self.risk_control}
-        return self._curves.table(ends | {"difference": self.risk_difference}, level)
+        check_choice(adjusted, (True, False), "adjusted")
+        if adjusted:
+            curves = self._curves
+            risks = InArms(self.risk_control, self.risk_treated, self.risk_difference)
+        else:
+            curves = self._unadjusted_curves
+            risks = self._unadjusted_risks
+        at_horizon = {"risk_treated": risks.treated, "risk_control": risks.control, "difference": risks.difference}
+        return curves.table(at_horizon, level)
+
+    @cached_property
+    def curves(self) -> Table:
+        """The adjusted `curve_table`, with 95% limits."""
+        return self.curve_table()
+
+    @cached_property
+    def unadjusted_curves(self) -> Table:
+        """The unadjusted `curve_table`, with 95% limits."""
+        return self.curve_table(adjusted=False)
+
+    @cached_property
+    def equality_p_value(self) -> float:
+        """The p-value of the test that the adjusted risks are equal at every time up to the horizon.
+
+        It is below 0.05 where the 95% band of the difference leaves out zero at some time. Curves may cross.
+        """
+        return self._curves.equality_p_value(self.risk_difference)
+
+    def risks_at(self, times: ArrayLike, level: float = 0.95, *, adjusted: bool = True) -> Table:
+        """Return the risks and their difference at `times` up to the horizon, with pointwise limits.
+
+        Between the times of `curve_table`, a risk rises in step with its arm's observed events.
+        """
+        wanted, are_durations = _read_times(times if np.ndim(times) else [times], "times")
+        if are_durations and self.time_unit is None:
+            raise ValueError("times holds durations, but the study's times had no unit; give numbers")
+        refuse_rows(wanted > self.horizon * (1 + _SAME_TIME), "times", "values beyond the horizon")
+        curves = self.curve_table(level, adjusted=adjusted)
+        risks = reading_off.risks_at(curves, self._kaplan_meier, wanted * (1 + _SAME_TIME))
+        return Table({name: risks[name] for name in risks.columns} | {"time": wanted})
+
+    def median_times(self, level: float = 0.95, *, adjusted: bool = True) -> Table:
+        """Return the time at which each arm's risk reaches a half: `arm`, `median`, `ci_low` and `ci_high`.
+
+        A time that lies beyond the horizon is infinite, and prints as "not reached".
+
+        Examples
+        --------
+        >>> import numpy as np, gbm_tailored as gt
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 2))
+        >>> t = rng.binomial(1, 0.5, 2000)
+        >>> years = np.ceil(rng.exponential(np.where(t, 20, 3.6)))
+        >>> study = gt.estimate_survival(X, t, years, np.ones(2000), horizon=5, propensity=0.5)
+        >>> study.median_times()["median"].tolist()
+        [3.0, inf]
+        """
+        return reading_off.median_times(self.curve_table(level, adjusted=adjusted), self._kaplan_meier)
+
+    def _at_round_times(self, by_arm: FloatArray) -> Table:
+        is_round = np.isin(self._curves.times, round_times(self.horizon))
+        control, treated = by_arm[:, is_round]
+        return Table({"time": self._curves.times[is_round], "treated": treated, "control": control})
 
     @property
     def at_risk(self) -> Table:
         """Each arm's rows that are still followed, and free of any event, at a few round times."""
-        times = round_times(self.horizon)
-        control, treated = self._curves.at_risk[:, np.searchsorted(self._curves.times, times)]
-        return Table({"time": times, "treated": treated, "control": control})
+        return self._at_round_times(self._curves.at_risk)
+
+    @cached_property
+    def weighted_at_risk(self) -> Table:
+        """The sum of the `weights` of the rows in `at_risk`. At first, each arm's is about the population's size."""
+        times = self._curves.times
+        estimand = self.estimand
+        study: Any = average([split.final for split in self._rows.splits])
+        return self._at_round_times(study.sum(lambda rows: at_risk(rows, times, row_weights(rows, estimand))))
+
+    # The follow-ups that have a choice of measure
 
     def ratio(self, kind: str = "risk") -> Estimate:
         """Return the "risk" ratio of `risk_treated` to `risk_control`, or their "odds" ratio."""
@@ -113,37 +269,55 @@ class SurvivalResult:
             )
         return self._log_ratios[kind].exponentiated()
 
-    def by(self, groups: Any, level: float = 0.95, measure: str = "risk") -> Subgroups:
-        """Return each subgroup's difference in "risk" at the horizon, or in the "restricted_mean".
+    def by(self, groups: ColumnOrName, level: float = 0.95, measure: str = "risk") -> Subgroups:
+        """Return each subgroup's difference in "risk" or in the "restricted_mean". See `EffectResult.by`."""
+        return subgroup_effects(self._rows_for(measure), groups, level)
 
-        `groups` is a covariate's name, or a label for each row, by position. The treatment must not affect it.
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        *,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null: float = 0.0,
+        measure: str = "risk",
+    ) -> Sensitivity:
+        """Return bounds on the difference in "risk" or in the "restricted_mean". See `EffectResult.sensitivity`.
+
+        `cf_y` is a share of the variance that the outcome would have without censoring. The confounder acts on the
+        treatment and the event, and not on the censoring.
         """
-        check_choice(measure, ("risk", "restricted_mean"), "measure")
-        later: FollowUps | None = self._at_horizon._follow_ups
-        if later is None:
-            raise ValueError("this result was pickled from a cluster, without its rows; run estimate_survival again")
-        check_aligned({"X": later, "groups": groups})
-        splits = later.splits if measure == "risk" else [restricted_mean_split(s, self.horizon) for s in later.splits]
-        effects = subgroup_effects(splits, later.schema, groups, level)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # Those about the labels have just been given.
-            labels, codes = read_subgroups(splits[0].final, later.schema, groups)
-        warn(checks.thin_subgroups(splits[0].final, self.horizon, labels, codes))
-        return effects
+        return sensitivity_of(self._rows_for(measure), cf_y, cf_d, rho, level, null)
+
+    def benchmark(self, *covariates: ColumnName | CovariateNames, measure: str = "risk") -> Table:
+        """Return the strength of measured covariates as confounders. See `EffectResult.benchmark`."""
+        return benchmark_table(self._rows_for(measure), self._models, covariates)
+
+    # Tables and reports
 
     def _estimates(self) -> list[Estimate]:
-        return [
-            *(self.risk_difference, self.risk_treated, self.risk_control),
-            *([self.ratio()] if "risk" in self._log_ratios else []),
-            *(self.restricted_mean_difference, self.restricted_mean_treated, self.restricted_mean_control),
-        ]
+        risks = [self.risk_difference, self.risk_treated, self.risk_control]
+        if "risk" in self._log_ratios:
+            risks.append(self.ratio())
+        return [*risks, self.restricted_mean_difference, self.restricted_mean_treated, self.restricted_mean_control]
 
     def table(self, level: float = 0.95) -> Table:
-        """Return the estimates at the horizon, with their intervals."""
-        return Table.from_rows(
-            ["quantity", "estimand", "estimate", "std_error", "ci_low", "ci_high"],
-            [(e.label, e.estimand.upper(), e.estimate, e.std_error, *e.conf_int(level)) for e in self._estimates()],
-        )
+        """Return the estimates at the horizon, with intervals at `level`."""
+        lines = [
+            (each.label, each.estimand.upper(), each.estimate, each.std_error, *each.conf_int(level))
+            for each in self._estimates()
+        ]
+        return Table.from_rows(["quantity", "estimand", "estimate", "std_error", "ci_low", "ci_high"], lines)
+
+    def _document(self, level: float) -> dict[str, Any]:
+        return self._at_horizon._document(level) | {
+            "horizon": self.horizon,
+            "time_unit": self.time_unit,
+            "estimates": self.table(level).to_records(),
+            "curves": self.curve_table(level).to_records(),
+            "follow_up": self.follow_up.to_records(),
+        }
 
     def _notes(self) -> list[str]:
         return report.follow_up_notes(self) + summary.notes(self._at_horizon)
@@ -152,103 +326,96 @@ class SurvivalResult:
         """Return a report: the risk difference, any warning, the estimates, the curves and the numbers at risk."""
         return report.as_text(self, level, self._notes())
 
-    def __repr__(self) -> str:
-        return self.summary()
-
     def _repr_html_(self) -> str:
         return report.as_notebook_html(self, self._notes())
 
     def to_html(
         self,
-        path: str | os.PathLike[str] | None = None,
+        path: FilePath | None = None,
         level: float = 0.95,
         *,
         title: str | None = None,
         labels: Mapping[Any, str] | None = None,
+        subgroups: Any = None,
     ) -> str:
         """Return the study as one self-contained page, and write it to `path` if given.
 
         `labels` gives readable words for column names. Those for the status column, or for "status", name the event.
+        `subgroups` is a covariate's name or what `by` returns, or a list of those, or a dict by heading.
         """
         notes = summary.notes(self._at_horizon)
-        text = report.page(self, self._estimates(), self._curves.is_exact, notes, level, title, labels)
-        if path is not None:
-            write_atomically(path, text)
-        return text
+        text = report.page(self, self._estimates(), self._curves.is_exact, notes, level, title, labels, subgroups)
+        return saved(text, path)
 
-    def to_frame(self, backend: str = "pandas", level: float = 0.95) -> Any:
-        """Return the estimates as a "pandas", "polars" or "pyarrow" frame."""
-        return self.table(level).to_frame(backend)
-
-    def to_json(self, path: str | os.PathLike[str] | None = None, level: float = 0.95) -> str:
-        """Return the estimates, curves, settings, warnings and diagnostics as JSON, and write it to `path` if given."""
-        document = json.loads(self._at_horizon.to_json(level=level))
-        tables = {"estimates": self.table(level), "curves": self.curve_table(level), "follow_up": self.follow_up}
-        document |= {"horizon": self.horizon, "time_unit": self.time_unit}
-        text = json.dumps(document | {name: table.to_records() for name, table in tables.items()}, indent=2)
-        if path is not None:
-            write_atomically(path, text + "\n")
-        return text
-
-    def plot_curves(self, ax: Any = None, level: float = 0.95, difference: bool = False) -> Any:
+    def plot_curves(
+        self, ax: Axes | None = None, level: float = 0.95, difference: bool = False, *, adjusted: bool = True
+    ) -> Axes:
         """Draw both risk curves, or their `difference`, with limits and the numbers at risk. Return the axes."""
         names = ["difference"] if difference else ["risk_control", "risk_treated"]
-        curves = self.curve_table(level)
-        return plots.risk_curves(curves, names, self.at_risk, self._curves.is_exact, self.time_unit, level, ax)
-
-    def plot_overlap(self, ax: Any = None) -> Any:
-        """Draw each arm's distribution of scores, and return the Matplotlib axes."""
-        return self._at_horizon.plot_overlap(ax)
-
-    def plot_balance(self, ax: Any = None, top: int = 20) -> Any:
-        """Draw the `top` largest standardised mean differences, before and after weighting."""
-        return self._at_horizon.plot_balance(ax, top)
-
-
-def _in_arms(splits: Sequence[Split], measure: str, highest: float) -> dict[str, Estimate]:
-    """Return both arms' means, which lie between 0 and `highest`, and their difference, by name."""
-    means, found = [[split.mean(0), split.mean(1)] for split in splits], {}
-    values = np.mean([np.r_[control.value, treated.value] for control, treated in means], axis=0).clip(0, highest)
-    for part, slopes in {"control": (1, 0), "treated": (0, 1), "difference": (-1, 1)}.items():
-        name = f"{measure}_{part}"
-        pooled = pool([contrast(pair, slopes, name, splits[0].estimand) for pair in means])
-        found[name] = replace(pooled, estimate=float(values @ slopes))
-    return found
+        table = self.curve_table(level, adjusted=adjusted)
+        curves = self._curves if adjusted else self._unadjusted_curves
+        numbers = self._at_round_times(curves.at_risk)
+        return plots.risk_curves(table, names, numbers, curves.is_exact, self.time_unit, level, ax)
 
 
 def _log_ratios(splits: Sequence[Split], tally: checks.Tally) -> dict[str, Estimate]:
     """Return the logarithms of those ratios that exist. An arm without an event has none."""
+    if not tally.events.all():
+        return {}
     found = {}
-    for kind in ("risk", "odds") if tally.events.all() else ():
-        try:
+    for kind in ("risk", "odds"):
+        with suppress(ValueError):
             found[kind] = pool([log_ratio(split.mean(0), split.mean(1), kind, split.estimand) for split in splits])
-        except ValueError:
-            continue
     return found
+
+
+def _follow_up_table(curves: Curves, tally: checks.Tally) -> Table:
+    rows = curves.at_risk[:, 0]
+    endings = {"events": tally.events[0], "competing": tally.competing[0], "censored": tally.censored[0]}
+    return Table({"arm": list(ARM_NAMES), "rows": rows, **endings, "event_free": rows - sum(endings.values())})
+
+
+def _settings(request: SurvivalRequest, shared: dict[str, str]) -> dict[str, str]:
+    """Return the settings that repeat the analysis: those of the follow-up, and the `shared` ones that apply."""
+    status = request.outcomes["status"]
+    own = {
+        "status": status if is_name(status) else getattr(status, "name", None),
+        "censored": request.censored,
+        "horizon": request.horizon,
+    }
+    settings = {name: str(value) for name, value in own.items() if value is not None} | shared
+    settings.pop("missing_outcome", None)
+    return settings
 
 
 def survival_result(analysis: SurvivalAnalysis, request: SurvivalRequest) -> SurvivalResult:
     """Give the analysis's warnings, and return its result."""
-    curves, splits, tally = analysis.curves, analysis.at_horizon.splits, analysis.tally
-    effect, horizon = effect_result(analysis.at_horizon), float(curves.times[-1])
-    rows = curves.at_risk[:, 0]
-    counts = {"rows": rows, "events": tally.events[0], "competing": tally.competing[0], "censored": tally.censored[0]}
-    counts["event_free"] = rows - tally.events[0] - tally.competing[0] - tally.censored[0]
-    status = request.outcomes["status"]
-    settings = {"status": status if is_name(status) else getattr(status, "name", None), "censored": request.censored}
-    settings |= {"horizon": request.horizon} | dict(effect.settings or {})
-    shared = {field.name: getattr(effect, field.name) for field in fields(SurvivalResult) if field.name in vars(effect)}
-    shared["settings"] = {
-        name: str(value) for name, value in settings.items() if value is not None and name != "missing_outcome"
-    }
-    shared |= _in_arms(splits, "risk", 1)
-    shared |= _in_arms([restricted_mean_split(split, horizon) for split in splits], "restricted_mean", horizon)
-    return SurvivalResult(
+    warn(analysis.at_horizon.alerts)
+    at_horizon = assemble(analysis.at_horizon)
+    splits = analysis.at_horizon.splits
+    horizon = float(analysis.curves.times[-1])
+    risks = estimate_in_arms(splits, "risk", 1)
+    time_free = [restricted_mean_split(split, horizon) for split in splits]
+    restricted_means = estimate_in_arms(time_free, "restricted_mean", horizon)
+
+    own_fields = {field.name for field in fields(SurvivalResult)}
+    shared = {name: value for name, value in vars(at_horizon).items() if name in own_fields}
+    shared["settings"] = _settings(request, shared["settings"])
+    result = SurvivalResult(
         **shared,
+        risk_difference=risks.difference,
+        risk_treated=risks.treated,
+        risk_control=risks.control,
+        restricted_mean_difference=restricted_means.difference,
+        restricted_mean_treated=restricted_means.treated,
+        restricted_mean_control=restricted_means.control,
         horizon=horizon,
+        times=tuple(request.fixed_times().tolist()),
         time_unit="days" if request.in_days else None,
-        follow_up=Table({"arm": list(ARM_NAMES)} | counts),
-        _curves=curves,
-        _log_ratios=_log_ratios(splits, tally),
-        _at_horizon=effect,
+        follow_up=_follow_up_table(analysis.curves, analysis.tally),
+        _curves=analysis.curves,
+        _log_ratios=_log_ratios(splits, analysis.tally),
+        _at_horizon=at_horizon,
     )
+    result._keep_summaries()
+    return result

@@ -16,18 +16,17 @@ from ...weighting.cross_fitting.reading import Reading
 from ...weighting.diagnostics.balance import Moments
 from ...weighting.diagnostics.tables import tabulate
 from ...weighting.estimators.intervals import METHODS, pool
-from ...weighting.estimators.rare_events import count_events
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.options import Options
 from ..pipeline.review import review
 from ..pipeline.run import Analysis
-from ..pipeline.split import CrossFit, Split, analyse_split, average
+from ..pipeline.split import CrossFit, analyse_split, average
 from . import checks
 from .curves import Curves
 from .grid import Grid, GridStudy
 from .hazards import ENDINGS
-from .outcomes import FittedSurvival, GradedStudy, Hazards, fit_hazards, with_cluster_levels
-from .request import EVENT, SurvivalRequest
+from .outcomes import PredictedRisks, predict_risks, with_cluster_levels, with_observed_events
+from .request import SurvivalRequest
 
 
 @dataclass(frozen=True)
@@ -41,41 +40,17 @@ class SurvivalAnalysis:
 
 def _cross_fit(
     fitter: CrossFitter, study: Blocks[GridStudy], known: Blocks[np.ndarray] | None, grid: Grid, options: Options
-) -> tuple[CrossFit, Hazards]:
+) -> tuple[CrossFit, PredictedRisks]:
     def checked(p: np.ndarray) -> np.ndarray:
         return options.check_scores(p, "the prediction of propensity_model (see clip=)") if p.size else p
-
-    def fitted(rows: GradedStudy, predicted: dict[str, Any]) -> FittedSurvival:
-        return FittedSurvival(**rows.parts() | predicted, time=rows.y)
 
     score_models: Any = ()
     if known is None:
         scores = fitter.scores(study, options.propensity_model)
         score_models, known = scores.models, scores.predictions.map(checked)
         study.each(lambda rows: rows.X.forget())
-    hazards, graded = fit_hazards(fitter, study, len(grid))
-    summaries = graded.store(hazards.summaries, grid.time_lost(study))
-    predicted = summaries.combine(known, lambda parts, p: parts | {"p": p})
-    return CrossFit(graded.combine(predicted, fitted), score_models, (), None, None), hazards
-
-
-def _with_observed_events(split: Split) -> Split:
-    """Count the events that were seen: with censoring, the outcomes no longer show which those are."""
-    seen = split.final.map(lambda rows: replace(rows, y=np.where(rows.status == EVENT, 1.0, 0.0)))
-    return replace(split, events=count_events(seen, split.estimand))
-
-
-def restricted_mean_split(split: Split, horizon: float) -> Split:
-    """Return the split whose outcome is the time free of the event, up to the horizon."""
-
-    def time_free(rows: Any) -> FittedSurvival:
-        return replace(rows, y=horizon - rows.area, mu0=horizon - rows.area0, mu1=horizon - rows.area1)
-
-    def time_seen_lost(rows: Any) -> FittedSurvival:
-        return replace(rows, y=(horizon - rows.time) * (rows.status == EVENT))
-
-    events = count_events(split.final.map(time_seen_lost), split.estimand)
-    return replace(split, raw=split.raw.map(time_free), final=split.final.map(time_free), events=events)
+    risks = predict_risks(fitter, study, known, grid)
+    return CrossFit(risks.study, score_models, (), None, None), risks
 
 
 def analyse_survival(reading: Reading, request: SurvivalRequest, options: Options) -> SurvivalAnalysis:
@@ -87,10 +62,10 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
     count = sum(fitter.count for fitter in fitters) * (len(ENDINGS) + (reading.known is None))
     with progress_bar(count, options.progress) as bar:
         ticking = [replace(fitter, tick=bar.update) for fitter in fitters]
-        fits, hazards = zip(*(_cross_fit(each, study, reading.known, grid, options) for each in ticking), strict=True)
+        fits, risks = zip(*(_cross_fit(each, study, reading.known, grid, options) for each in ticking), strict=True)
     fitting = Fitting(study, reading.known, replace(options, folds=None), fitters, fits)
 
-    splits = [_with_observed_events(analyse_split(fit.study, options)) for fit in fits]
+    splits = [with_observed_events(analyse_split(fit.study, options)) for fit in fits]
     if within_clusters := fitters[0].within_clusters:
         splits = [replace(split, final=with_cluster_levels(split.final)) for split in splits]  # type: ignore[arg-type]
     by_split = [split.main_estimates() for split in splits]
@@ -101,6 +76,7 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
 
     tally = shown.sum(partial(checks.Tally.of, horizon=fixed[-1]))
     alerts += review(fitting, splits, estimates["aipw"], diagnostics, moments)
-    alerts += checks.few_at_risk(tally) + checks.extreme_censoring(shown, hazards[0], estimand)
+    alerts += checks.few_at_risk(tally) + checks.extreme_censoring(shown, risks[0].hazards, estimand)
     at_horizon = Analysis(reading, options, fitting, splits, shown, estimates, diagnostics, alerts)
-    return SurvivalAnalysis(at_horizon, Curves.of(grid, splits, hazards, shown, within_clusters), tally)
+    curves = Curves.of(grid.times, grid.is_exact, splits, [each.model for each in risks], within_clusters)
+    return SurvivalAnalysis(at_horizon, curves, tally)

@@ -58,8 +58,11 @@ class BiasScale:
 
 
 @dataclass(frozen=True)
-class _SquaredWeights:
-    """Three estimates of the mean squared weight, each as the rows' parts of its sum."""
+class BiasTerms:
+    """The rows' parts of the residual variance, and of three estimates of the mean squared weight.
+
+    Censored outcomes, and a contrast within several arms, each override some of them.
+    """
 
     estimand: str
     #: The target population's share of all rows.
@@ -78,20 +81,24 @@ class _SquaredWeights:
     def debiased(self, rows: PredictedOutcomes) -> np.ndarray:
         return 2 * self.expected(rows) - self.observed(rows)
 
+    def outcome_weights(self, rows: PredictedOutcomes) -> np.ndarray:
+        """Return the weights under which the rows that have an outcome stand for all."""
+        return rows.w if rows.response_weight is None else rows.w * rows.response_weight
 
-def _outcome_weights(rows: PredictedOutcomes) -> np.ndarray:
-    """Return the weights under which the rows that have an outcome stand for all."""
-    return rows.w if rows.response_weight is None else rows.w * rows.response_weight
+    def squared_residuals(self, rows: PredictedOutcomes) -> np.ndarray:
+        return rows.residuals() ** 2
 
 
-def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate) -> BiasScale:
+def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate, kind: type[BiasTerms] = BiasTerms) -> BiasScale:
     """Return the scale of the bias in `effect`, which is AIPW on this `study`."""
     estimand = effect.estimand
-    outcome_total = study.sum(lambda rows: _outcome_weights(rows).sum())
-    residual_variance = study.sum(lambda rows: _outcome_weights(rows) @ rows.residuals() ** 2) / outcome_total
-
     total = study.sum(lambda rows: rows.w.sum())
-    squares = _SquaredWeights(estimand, study.sum(lambda rows: rows.target(estimand).sum()) / total)
+    squares = kind(estimand, study.sum(lambda rows: rows.target(estimand).sum()) / total)
+
+    outcome_total = study.sum(lambda rows: squares.outcome_weights(rows).sum())
+    residual_sum = study.sum(lambda rows: squares.outcome_weights(rows) @ squares.squared_residuals(rows))
+    residual_variance = max(residual_sum / outcome_total, 0)
+
     is_positive = study.sum(lambda rows: squares.debiased(rows).sum()) > 0
     weight_terms = squares.debiased if is_positive else squares.observed
     weight_variance = study.sum(lambda rows: weight_terms(rows).sum()) / total
@@ -100,7 +107,8 @@ def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate) -> BiasScale:
     aipw = aipw_effect(study, estimand)
 
     def influences(rows: PredictedOutcomes) -> np.ndarray:
-        on_residuals = _outcome_weights(rows) * (rows.residuals() ** 2 - residual_variance) / outcome_total
+        excess = squares.squared_residuals(rows) - residual_variance
+        on_residuals = squares.outcome_weights(rows) * excess / outcome_total
         on_weights = (weight_terms(rows) - rows.w * weight_variance) / total
         on_product = weight_variance * on_residuals + residual_variance * on_weights
         return np.column_stack([aipw.influence(rows), on_product / (2 * scale or 1.0)])

@@ -12,7 +12,8 @@ from scipy.special import expit
 
 import gbm_tailored as gt
 from gbm_tailored._core.rows import counts
-from gbm_tailored.studies.survival import chunks, hazards
+from gbm_tailored.studies.survival import curves as curves_module
+from gbm_tailored.studies.survival import hazards
 
 from .studies import fit, informative, plain, true_risk
 
@@ -162,7 +163,7 @@ def test_small_clusters_among_the_covariates_leave_no_confounding(monkeypatch):
     level = rng.normal(size=1500)[ward]
     onset, dropout = rng.exponential(6 * np.exp(-level)), rng.exponential(12, 9000)
     frame = pd.DataFrame({"ward": ward, "t": rng.binomial(1, expit(0.7 * level)), "status": onset <= dropout})
-    monkeypatch.setattr(chunks, "_LEAST_ROWS", 4000)
+    monkeypatch.setattr(curves_module, "_LEAST_CHUNK_ROWS", 4000)
     options = {"propensity": None, "covariates": ["ward"], "groups": "ward", "trim": 0.1}
     result = fit(frame.assign(time=np.minimum(onset, dropout)), **options)
     assert (result.curves["difference_band_low"] <= 0).all()
@@ -183,7 +184,7 @@ def test_repeats_trimming_and_clusters_together_in_chunks(monkeypatch):
     frame = informative(600).assign(ward=np.arange(600) % 70)
     options = {"repeats": 2, "trim": 0.2, "groups": "ward", "times": [0.123]}
     whole = fit(frame, **options)
-    monkeypatch.setattr(chunks, "_LEAST_ROWS", 100)
+    monkeypatch.setattr(curves_module, "_LEAST_CHUNK_ROWS", 100)
     in_chunks = fit(frame, **options).curves
     assert whole.n_trimmed == (np.abs(frame.p - 0.5) > 0.3).sum() and 0.123 in whole.curves["time"]
     assert whole.curves["difference"][-1] == pytest.approx(whole.risk_difference.estimate)
