@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from .._core.rows.blocks import Blocks
 from .._core.rows.records import ScoredOutcomes, read_arrays
+from .._core.types import Label
 from .._core.warnings import warn
 from .diagnostics import checks
 from .estimators.formulas import estimate
@@ -17,8 +16,9 @@ from .estimators.rare_events import count_events
 
 def _estimate_and_warn(sample: Blocks[ScoredOutcomes], method: str, estimand: str) -> Estimate:
     found = estimate(sample, method, estimand)
-    alerts = checks.miscalibrated(sample, estimand) + checks.rough_interval(found)
-    warn(alerts + checks.few_events(count_events(sample, estimand)))
+    warn(checks.miscalibrated(sample, estimand))
+    warn(checks.rough_interval(found))
+    warn(checks.few_events(count_events(sample, estimand)))
     return found
 
 
@@ -30,7 +30,7 @@ def ipw(
     estimand: str = "ate",
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
-    treated: Any = None,
+    treated: Label = None,
     weight_kind: str | None = None,
 ) -> Estimate:
     """Return the Horvitz-Thompson estimate: for the ATE, the mean of ``t y / p - (1 - t) y / (1 - p)``.
@@ -50,15 +50,25 @@ def ipw(
     treated : optional
         The value of `t` that means treated, unless `t` is 0/1 or True/False.
 
+    Returns
+    -------
+    Estimate
+
+    Warns
+    -----
+    CalibrationWarning
+        If the scores disagree with the observed treatment rates.
+    SmallSampleWarning
+        If an arm has very few events, rows or clusters.
+
     Examples
     --------
     >>> import gbm_tailored as gt
     >>> gt.ipw([1, 1, 0, 0], [3.0, 5.0, 1.0, 2.0], [0.5, 0.5, 0.5, 0.5]).estimate
     2.5
     """
-    return _estimate_and_warn(
-        read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "ipw", estimand
-    )
+    sample = read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y)
+    return _estimate_and_warn(sample, "ipw", estimand)
 
 
 def hajek(
@@ -69,16 +79,30 @@ def hajek(
     estimand: str = "ate",
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
-    treated: Any = None,
+    treated: Label = None,
     weight_kind: str | None = None,
 ) -> Estimate:
-    """Return the difference of the arms' weighted mean outcomes. The arguments are those of `ipw`.
+    """Return the difference of the arms' weighted mean outcomes.
 
     Each arm's weights are normalised, so adding a constant to the outcome changes nothing.
+
+    Parameters
+    ----------
+    t, y, p, estimand, sample_weight, groups, treated, weight_kind
+        As in `ipw`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import gbm_tailored as gt
+    >>> gt.hajek([1, 1, 0, 0], [3.0, 6.0, 1.0, 2.0], [0.25, 0.5, 0.5, 0.5]).estimate
+    2.5
     """
-    return _estimate_and_warn(
-        read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y), "hajek", estimand
-    )
+    sample = read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y)
+    return _estimate_and_warn(sample, "hajek", estimand)
 
 
 def aipw(
@@ -91,13 +115,28 @@ def aipw(
     estimand: str = "ate",
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
-    treated: Any = None,
+    treated: Label = None,
     weight_kind: str | None = None,
 ) -> Estimate:
     """Return the doubly robust estimate: the mean of ``mu1 - mu0``, plus `ipw` of the residuals.
 
-    `mu0` and `mu1` are out-of-fold predictions of the outcome without and with treatment. The other arguments
-    are those of `ipw`.
+    Parameters
+    ----------
+    mu0, mu1 : arrays of shape (n,)
+        Out-of-fold predictions of the outcome without and with treatment.
+    t, y, p, estimand, sample_weight, groups, treated, weight_kind
+        As in `ipw`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import gbm_tailored as gt
+    >>> t, y, p = [1, 1, 0, 0], [3.0, 5.0, 1.0, 2.0], [0.5] * 4
+    >>> gt.aipw(t, y, p, mu0=[1.0] * 4, mu1=[4.0] * 4).estimate
+    2.5
     """
     sample = read_arrays(t, p, estimand, sample_weight, groups, treated, weight_kind, y=y, mu0=mu0, mu1=mu1)
     return _estimate_and_warn(sample, "aipw", estimand)

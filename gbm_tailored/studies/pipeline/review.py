@@ -12,15 +12,13 @@ from ..._core.rows.records import FittedStudy, Scored
 from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.cross_fitting.backend import Backend
 from ...weighting.cross_fitting.memory import MemoryBackend
-from ...weighting.diagnostics import checks
+from ...weighting.diagnostics import bias, checks
 from ...weighting.diagnostics.balance import Moments
 from ...weighting.diagnostics.checks import Remedies
 from ...weighting.diagnostics.clusters import cluster_confounds, rows_per_unit
-from ...weighting.diagnostics.fit_quality import OutcomeFit
 from ...weighting.diagnostics.overlap import POOR_OVERLAP_SHARE, SCARCE, scarce_share, unobserved_share
 from ...weighting.diagnostics.tables import Diagnostics
 from ...weighting.estimators.intervals import Estimate
-from ...weighting.estimators.means import ArmMean, contrast
 from .fitting_record import Fitting
 from .options import Options
 from .split import Split
@@ -31,25 +29,8 @@ def remaining_bias(fitting: Fitting, split: Split, aipw: Estimate, slopes: dict[
     smooth = fitting.fits[0].smooth_outcomes
     if smooth is None or fitting.known is not None:  # With the right scores, no error of the outcome model is a bias.
         return []
-
-    def increments(rows: FittedStudy, before: np.ndarray) -> FittedStudy:
-        """AIPW is linear in the outcome and the predictions, so that of their changes is its change."""
-        return replace(rows, y=np.zeros(len(rows.y)), mu0=rows.mu0 - before[0], mu1=rows.mu1 - before[1])
-
-    changes = split.final.combine(smooth, increments)
-    means = [ArmMean.of(changes, aipw.estimand, arm) for arm in slopes]
-    move = contrast(means, list(slopes.values()), "aipw", aipw.estimand)
-
-    def sums(rows: FittedStudy, before: np.ndarray) -> np.ndarray:
-        w = rows.with_outcome().w
-        squares = (rows.residuals() ** 2, (rows.y - np.where(rows.t, before[1], before[0])) ** 2)
-        return np.array([np.bincount(rows.t, w * values, 2) for values in (1, rows.y, *squares)])
-
-    weight, outcome, error, error_before = split.final.combine(smooth, sums).sum(lambda part: part)[:, list(slopes)]
-    confounding = np.dot(list(slopes.values()), outcome / weight) - aipw.estimate
-    found_by_trees = 1 - error.sum() / error_before.sum() if error_before.any() else 0.0
     remedy = remedies_for(fitting.options, fitting.fitters[0].backend).bias
-    return checks.remaining_bias(move, aipw.std_error, found_by_trees, confounding, remedy)
+    return bias.remaining_bias(split.final, smooth, aipw, slopes, remedy)
 
 
 def confounding_cluster(fitting: Fitting, split: Split, estimand: str, aipw: Estimate) -> list[Warning]:
@@ -59,15 +40,8 @@ def confounding_cluster(fitting: Fitting, split: Split, estimand: str, aipw: Est
 
 def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
     raw = fitting.fits[0].study.combine(fitting.study, lambda fitted, rows: replace(fitted, w=rows.w))
-    fit = OutcomeFit.of(raw)
-    if fit.variance == 0:
-        return []
-    least_effect = max(abs(aipw.estimate) - 2 * aipw.std_error, 0)
-    by_treatment = fit.treated_share * (1 - fit.treated_share) * least_effect**2 / fit.variance
-    models = fitting.fits[0].outcome_models
-    return checks.outcome_given_away(
-        fit.unexplained_in_bulk(raw), by_treatment, fit.binary, lambda: fitting.leading_covariates(models)
-    )
+    culprits = partial(fitting.leading_covariates, fitting.fits[0].outcome_models)
+    return bias.outcome_given_away(raw, aipw, culprits)
 
 
 def outcomes_never_seen(fitting: Fitting, split: Split, estimand: str, arms: Sequence[int] = (0, 1)) -> list[Warning]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.column_sums import ColumnSums, expanded_sums, safe_divide
+from ..._core.rows.column_sums import expanded_sums, safe_divide
 from ..._core.rows.records import ScoredDesign
 from ..._core.table import Table
 from .distances import largest_cdf_gaps
@@ -27,27 +28,27 @@ class _Arms(NamedTuple):
 
 
 def _weightings(rows: ScoredDesign, estimand: str) -> np.ndarray:
+    """Return each row's weight in each of the four `_Arms`, shape (4, rows)."""
     return np.array([rows.w * (1 - rows.t), rows.w * rows.t, *rows.arm_weights(estimand)])
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The means, about `centre`, and the variances of the expanded covariates.
-
-    `gap_variance` is the variance that chance gives the difference of the weighted means.
-    """
+    """The means and the variances of the covariates, with categories and missingness expanded into 0/1 columns."""
 
     labels: list[str]
+    #: Each column's mean over all rows. The arms' `means` are measured from it.
     centre: np.ndarray
     means: _Arms
     variances: _Arms
+    #: The variance that chance gives the difference of the weighted means.
     gap_variance: np.ndarray
 
     @classmethod
     def of(cls, study: Blocks[ScoredDesign], estimand: str, labels: list[str]) -> Moments:
         centre = study.sum(lambda rows: expanded_sums(rows.X, rows.w[None])).mean()[0]
 
-        def by_arm(rows: ScoredDesign) -> ColumnSums:
+        def by_arm(rows):
             weights = _weightings(rows, estimand)
             squared = weights[2:] ** 2 / np.maximum(rows.multiplicity(), 1)
             return expanded_sums(rows.X, np.r_[weights, squared], centre)
@@ -59,18 +60,27 @@ class Moments:
         gap_variance = safe_divide(np.maximum(squares, 0), sums.weight[weighted] ** 2).sum(axis=0)
         return cls(labels, centre, _Arms(*sums.mean(np.nan)[plain]), _Arms(*sums.variance(np.nan)[plain]), gap_variance)
 
+    @property
+    def pooled_deviation(self) -> np.ndarray:
+        """The arms' pooled standard deviation before weighting.
+
+        This one yardstick serves before and after, so that weights cannot look good by widening the spread.
+        """
+        return np.sqrt((self.variances.control + self.variances.treated) / 2)
+
     def _standardised(self, gap: np.ndarray) -> np.ndarray:
-        """One yardstick serves before and after, so that weights cannot look good by widening the spread."""
-        spread = np.sqrt((self.variances.control + self.variances.treated) / 2)
+        is_rounding = np.abs(gap) <= _ROUNDING * np.abs(self.centre)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(np.abs(gap) <= _ROUNDING * np.abs(self.centre), 0.0, gap / spread)
+            return np.where(is_rounding, 0.0, gap / self.pooled_deviation)
 
     @property
     def smd_before(self) -> np.ndarray:
+        """Each column's standardised mean difference, the treated less the controls."""
         return self._standardised(self.means.treated - self.means.control)
 
     @property
     def smd_after(self) -> np.ndarray:
+        """The same difference after weighting."""
         return self._standardised(self.means.weighted_treated - self.means.weighted_control)
 
     @property
@@ -83,30 +93,41 @@ class Moments:
         return self._standardised(np.sqrt(self.gap_variance))
 
     def baseline_table(self) -> Table:
+        """Return each arm's means and standard deviations, before and after weighting."""
         columns = {"covariate": np.array(self.labels, dtype=object)}
         for arm, mean, variance in zip(_Arms._fields, self.means, self.variances, strict=True):
-            columns |= {f"mean_{arm}": mean + self.centre, f"sd_{arm}": np.sqrt(variance)}
-        return Table(columns | {"smd_before": self.smd_before, "smd_after": self.smd_after})
+            columns[f"mean_{arm}"] = mean + self.centre
+            columns[f"sd_{arm}"] = np.sqrt(variance)
+        columns["smd_before"] = self.smd_before
+        columns["smd_after"] = self.smd_after
+        return Table(columns)
 
 
-def balance_table(study: Blocks[ScoredDesign], estimand: str, moments: Moments) -> Table:
-    means, variances = moments.means, moments.variances
-    numeric = largest_cdf_gaps(
-        study, lambda rows: _weightings(rows, estimand), np.sqrt(np.fmax(variances.control, variances.treated))
-    )
+def _distances(study: Blocks[ScoredDesign], estimand: str, moments: Moments) -> np.ndarray:
+    """Return each column's Kolmogorov-Smirnov distance before and after weighting, shape (2, columns)."""
+    means = moments.means
+    deviations = np.sqrt(np.fmax(moments.variances.control, moments.variances.treated))
+    numeric = largest_cdf_gaps(study, partial(_weightings, estimand=estimand), deviations)
     # For the 0/1 columns, which follow the numeric ones, the distance is the gap between the means.
     distances = np.abs([means.treated - means.control, means.weighted_treated - means.weighted_control])
     distances[:, : numeric.shape[1]] = numeric
+    return distances
+
+
+def balance_table(study: Blocks[ScoredDesign], estimand: str, moments: Moments) -> Table:
+    """Return three measures of each column's balance, before and after weighting."""
+    variances = moments.variances
+    distances_before, distances_after = _distances(study, estimand, moments)
     return Table(
         {
             "covariate": np.array(moments.labels, dtype=object),
-            "mean_control": means.control + moments.centre,
-            "mean_treated": means.treated + moments.centre,
+            "mean_control": moments.means.control + moments.centre,
+            "mean_treated": moments.means.treated + moments.centre,
             "smd_before": moments.smd_before,
             "smd_after": moments.smd_after,
             "variance_ratio_before": safe_divide(variances.treated, variances.control, np.nan),
             "variance_ratio_after": safe_divide(variances.weighted_treated, variances.weighted_control, np.nan),
-            "ks_before": distances[0],
-            "ks_after": distances[1],
+            "ks_before": distances_before,
+            "ks_after": distances_after,
         }
     )

@@ -1,4 +1,7 @@
-"""The checks of weights and estimates. Each returns the warnings that it finds."""
+"""The checks of weights and intervals. Each returns a list of the warnings that it finds.
+
+Limits that name no source were set by judgement. benchmarks/effects/real_tables.py gives each warning's rate.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +10,12 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from scipy.special import logit
 
 from ..._core.inputs.validation import ARM_NAMES, format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Scored
-from ..._core.warnings import (
-    BalanceWarning,
-    BiasWarning,
-    CalibrationWarning,
-    LeakageWarning,
-    OverlapWarning,
-    SmallSampleWarning,
-)
+from ..._core.warnings import BalanceWarning, CalibrationWarning, OverlapWarning, SmallSampleWarning
 from ..estimators.intervals import Estimate
 from ..estimators.rare_events import EventCounts
 from .balance import Moments
@@ -26,30 +23,34 @@ from .clusters import rows_per_unit
 from .overlap import POOR_OVERLAP_SHARE, ScoreHistogram
 from .tables import Diagnostics
 
-#: One row is too heavy if it holds over a fifth of its arm's weight, and over 20 times an equal share.
-_HEAVY_SHARE, _HEAVY_FACTOR = 0.2, 20
+#: One row is too heavy if it holds over this share of its arm's weight, and over `_HEAVY_FACTOR` times an equal share.
+_HEAVY_SHARE = 0.2
+_HEAVY_FACTOR = 20
 #: After trimming has removed most of an overlap problem, the warning stays down to this share.
 _SHARE_LEFT_BY_TRIMMING = 0.01
-#: The customary limits of a standardised mean difference: for good balance, and for failed weighting.
-_BALANCED, _UNBALANCED = 0.1, 0.25
-#: A message names five covariates.
-_NAMED = 5
-#: Scores disagree with the observed rate if the gap has 4.5 standard errors, and the odds differ by a factor of 1.6.
-_CALIBRATION_ERRORS, _CALIBRATION_ODDS = 4.5, 1.6
+
+#: The customary limit of a standardised mean difference for good balance.
+_BALANCED = 0.1
+#: The customary limit beyond which weighting has failed.
+_UNBALANCED = 0.25
+#: The most covariates, and subgroups, that a message names.
+_NAMED_COVARIATES = 5
+_NAMED_SUBGROUPS = 12
+
+#: Scores disagree with an observed rate if the gap has this many standard errors, and the odds differ by this factor.
+_CALIBRATION_ERRORS = 4.5
+_CALIBRATION_ODDS = 1.6
 #: A tenth of the rows is not checked if it holds less than this share of the target population.
 _RELEVANT_SHARE = 0.03
-#: With fewer events, or effective rows or clusters, in an arm, no interval can be relied on.
-_LEAST_EVENTS, _LEAST_UNITS = 5, 4.5
+
+#: With fewer events in an arm, no interval can be relied on. Five is the customary limit of a chi-square test.
+_LEAST_EVENTS = 5
+#: The same holds with fewer effective rows or clusters. Five of nearly equal weight pass.
+_LEAST_UNITS = 4.5
 #: Beyond this skewness of the estimate itself, its correction is no longer reliable.
 _MOST_SKEWNESS = 1.0
-#: The trees may move the estimate by 0.3 of its standard errors, plus 2 of the move's own. Trees find only
-#: a part of what the terms have missed, so the bias that is left can be several times the move.
-_LARGEST_MOVE, _CHANCE_MOVE = 0.3, 2.0
-#: The trees' moves can also cancel. So it is enough that they find 12% of the error, where a twentieth of the
-#: confounding would be a whole standard error.
-_MUCH_FOUND, _MUCH_CONFOUNDING = 0.12, 20
-#: The covariates give the outcome away if they leave this share of its variance: always, or while hiding any effect.
-_EXACT_FIT, _CLOSE_FIT, _CLOSE_BINARY_FIT, _HIDDEN_EFFECT = 1e-4, 0.01, 0.06, 0.02
+
+_POPULATIONS = {"ate": "all rows", "att": "treated rows", "atc": "control rows", "ato": "the overlap population"}
 
 #: Returns the names of the covariates that a model leans on most. It is slow, and called only for a warning.
 Culprits = Callable[[], Sequence[str]]
@@ -71,45 +72,46 @@ class Remedies:
 def poor_overlap(
     scarce_share: float, before_trimming: float, estimand: str, culprits: Culprits, remedy: str = Remedies.overlap
 ) -> list[Warning]:
-    if before_trimming > POOR_OVERLAP_SHARE:
-        is_poor = scarce_share > _SHARE_LEFT_BY_TRIMMING
-    else:
-        is_poor = scarce_share > POOR_OVERLAP_SHARE
-    if not is_poor:
+    """Warn if much of the target population has hardly any counterparts in an arm that it needs."""
+    was_poor = before_trimming > POOR_OVERLAP_SHARE
+    if scarce_share <= (_SHARE_LEFT_BY_TRIMMING if was_poor else POOR_OVERLAP_SHARE):
         return []
-    who = {"ate": "all rows", "att": "treated rows", "atc": "control rows", "ato": "the overlap population"}[estimand]
     message = (
-        f"Poor overlap: {scarce_share:.0%} of {who} have hardly any counterparts in the other arm. The estimate "
-        "rests on extrapolation, and its interval may be too narrow. "
+        f"Poor overlap: {scarce_share:.0%} of {_POPULATIONS[estimand]} have hardly any counterparts in the other arm. "
+        "The estimate rests on extrapolation, and its interval may be too narrow. "
     )
     if names := culprits():
-        message += (
-            f"The arms are told apart mostly by {format_values(names)}; leave out any that the treatment affects. "
-        )
+        message += f"The arms are told apart mostly by {format_values(names)}; "
+        message += "leave out any that the treatment affects. "
     return [OverlapWarning(message + remedy)]
 
 
 def outcomes_never_seen(share: float, arm: int) -> list[Warning]:
+    """Warn if a large `share` of an arm's weight lies on rows that hardly ever have an outcome."""
+    if share <= POOR_OVERLAP_SHARE:
+        return []
     message = (
         f"Poor overlap: {share:.0%} of the {ARM_NAMES[arm]} arm's weight lies on rows of a kind that hardly ever has "
         "an outcome. No weights can stand in for them, so the estimate rests on extrapolation. Narrow the population "
         "to the rows whose outcome could be measured."
     )
-    return [OverlapWarning(message)] if share > POOR_OVERLAP_SHARE else []
+    return [OverlapWarning(message)]
 
 
 def failed_recalibration(failed: bool) -> list[Warning]:
+    """Warn if the scores were to be recalibrated, and could not be."""
     message = "Poor overlap: no weights balance the predicted outcomes, so the scores were not recalibrated."
     return [OverlapWarning(message)] if failed else []
 
 
 def heavy_rows(diagnostics: Diagnostics) -> list[Warning]:
+    """Warn of each arm in which one row holds much of the weight."""
     sizes = diagnostics.effective_size
-    return [
-        OverlapWarning(f"Poor overlap: one row holds {share:.0%} of the {arm} arm's weight.")
-        for arm, rows, share in zip(sizes["arm"], sizes["rows"], sizes["largest_share"], strict=True)
-        if share > max(_HEAVY_SHARE, _HEAVY_FACTOR / rows)
-    ]
+    found: list[Warning] = []
+    for arm, rows, share in zip(sizes["arm"], sizes["rows"], sizes["largest_share"], strict=True):
+        if share > max(_HEAVY_SHARE, _HEAVY_FACTOR / rows):
+            found.append(OverlapWarning(f"Poor overlap: one row holds {share:.0%} of the {arm} arm's weight."))
+    return found
 
 
 def _unbalanced(moments: Moments, limits: np.ndarray | float) -> str:
@@ -117,8 +119,8 @@ def _unbalanced(moments: Moments, limits: np.ndarray | float) -> str:
     gaps = np.nan_to_num(np.abs(moments.smd_after), posinf=np.inf)
     beyond = np.flatnonzero(gaps > limits)
     worst = beyond[np.argsort(-gaps[beyond], kind="stable")]
-    more = f" and {len(worst) - _NAMED} more" if len(worst) > _NAMED else ""
-    return ", ".join(f"{moments.labels[j]!r} ({gaps[j]:.2f})" for j in worst[:_NAMED]) + more
+    more = f" and {len(worst) - _NAMED_COVARIATES} more" if len(worst) > _NAMED_COVARIATES else ""
+    return ", ".join(f"{moments.labels[j]!r} ({gaps[j]:.2f})" for j in worst[:_NAMED_COVARIATES]) + more
 
 
 def cannot_balance(moments: Moments) -> list[Warning]:
@@ -146,18 +148,26 @@ def poor_balance(moments: Moments, rows_per_unit: float, remedy: str = Remedies.
 
 
 def miscalibrated(study: Blocks[Scored], estimand: str, remedy: str = Remedies.calibration) -> list[Warning]:
+    """Warn if the scores miss the observed treatment rate, in a tenth of the rows that matters to the estimand."""
     table = study.sum(ScoreHistogram.of).calibration_table()
-    score, rate, rows = table["mean_score"].clip(1e-9, 1 - 1e-9), table["treated_share"], table["rows"]
+    score = table["mean_score"].clip(1e-9, 1 - 1e-9)
+    rate = table["treated_share"]
+    rows = table["rows"]
+
     units = rows / rows_per_unit(study)
-    steadied = (rate * units + 1) / (units + 2)
-    errors = np.abs(rate - score) / np.sqrt(np.maximum(score * (1 - score), steadied * (1 - steadied)) / units)
-    odds_gap = np.abs(np.log(steadied / (1 - steadied) * (1 - score) / score))
-    target = rows * np.maximum(*(Scored(t=rows, w=rows, p=p).tilt(estimand) for p in (score, rate)))
-    wrong = (errors > _CALIBRATION_ERRORS) & (odds_gap > np.log(_CALIBRATION_ODDS))
-    wrong &= target > _RELEVANT_SHARE * target.sum()
-    if not wrong.any():
+    steadied_rate = (rate * units + 1) / (units + 2)
+    variance = np.maximum(score * (1 - score), steadied_rate * (1 - steadied_rate)) / units
+    errors = np.abs(rate - score) / np.sqrt(variance)
+    logit_gap = np.abs(logit(steadied_rate) - logit(score))
+
+    # A range matters if either its scores or its observed rate put it in the target population.
+    tilts = [Scored(t=rows, w=rows, p=p).tilt(estimand) for p in (score, rate)]
+    target = rows * np.maximum(*tilts)
+    matters = target > _RELEVANT_SHARE * target.sum()
+    is_wrong = matters & (errors > _CALIBRATION_ERRORS) & (logit_gap > np.log(_CALIBRATION_ODDS))
+    if not is_wrong.any():
         return []
-    worst = np.argmax(errors * wrong)
+    worst = np.argmax(errors * is_wrong)
     message = (
         f"The scores disagree with the observed treatment rates: where they average {score[worst]:.3f}, "
         f"{rate[worst]:.1%} of {rows[worst]:,} rows are treated. {remedy}"
@@ -209,58 +219,16 @@ def rough_interval(estimate: Estimate) -> list[Warning]:
 def rough_subgroups(
     labels: Sequence[str], effects: Sequence[Estimate], events: Sequence[EventCounts | None]
 ) -> list[Warning]:
-    faults = {
+    """Warn of the subgroups whose intervals are rough, once for each cause."""
+    causes = {
         "one arm has very few rows or clusters": [effect.effective_units < _LEAST_UNITS for effect in effects],
         f"one arm has few events (under {_LEAST_EVENTS})": [bool(few_events(counts)) for counts in events],
         "a few extreme outcomes carry the estimate": [abs(effect.skewness) > _MOST_SKEWNESS for effect in effects],
     }
-    named = {fault: list(compress(labels, found)) for fault, found in faults.items()}
-    return [
-        SmallSampleWarning(
-            f"In these subgroups {fault}: {format_values(names, 12)}. Their intervals are rough; merge them."
-        )
-        for fault, names in named.items()
-        if names
-    ]
-
-
-def remaining_bias(
-    move: Estimate, std_error: float, found_by_trees: float, confounding: float, remedy: str = Remedies.bias
-) -> list[Warning]:
-    """`move` is the change that the outcome trees made to AIPW, and `confounding` that which all adjustment made.
-
-    `found_by_trees` is the share of the term model's held-out error that they removed.
-    """
-    if abs(move.estimate) - _CHANCE_MOVE * move.std_error > _LARGEST_MOVE * std_error:
-        evidence = f"the outcome's trees moved the estimate by {abs(move.estimate) / std_error:.1f} standard errors"
-    elif found_by_trees > _MUCH_FOUND and abs(confounding) > _MUCH_CONFOUNDING * std_error:
-        evidence = (
-            f"adjustment moved the estimate by {abs(confounding) / std_error:,.0f} standard errors, and the outcome's "
-            f"trees removed {found_by_trees:.0%} of the error that its regression left"
-        )
-    else:
-        return []
-    message = (
-        f"Bias may remain: {evidence}, so the confounding has a shape that both models approach only slowly, and the "
-        f"interval may be too narrow. {remedy}"
-    )
-    return [BiasWarning(message)]
-
-
-def outcome_given_away(unexplained: float, by_treatment: float, binary: bool, culprits: Culprits) -> list[Warning]:
-    """The two figures are shares of the outcome's variance: what the model leaves, and what the effect makes.
-
-    A strong baseline measure also fits closely, but it leaves the effect in view.
-    """
-    is_close = unexplained < (_CLOSE_BINARY_FIT if binary else _CLOSE_FIT)
-    hides_effect = by_treatment < _HIDDEN_EFFECT * unexplained
-    if not (unexplained + by_treatment < _EXACT_FIT or (is_close and hides_effect)):
-        return []
-    names = culprits()
-    message = (
-        f"The covariates nearly determine the outcome: they leave {unexplained:.2g} of its variance"
-        f"{f', mostly through {format_values(names)}' if names else ''}. A column that was "
-        "measured after the treatment "
-        "hides the effect. Name the pre-treatment columns in covariates=."
-    )
-    return [LeakageWarning(message)]
+    found: list[Warning] = []
+    for cause, applies in causes.items():
+        if any(applies):
+            names = format_values(list(compress(labels, applies)), _NAMED_SUBGROUPS)
+            message = f"In these subgroups {cause}: {names}. Their intervals are rough; merge them."
+            found.append(SmallSampleWarning(message))
+    return found

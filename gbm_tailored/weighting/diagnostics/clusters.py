@@ -10,29 +10,55 @@ from ..._core.rows.records import PredictedOutcomes, Scored
 from ..._core.rows.sums import by_cluster, has_clusters
 from ..._core.warnings import BiasWarning
 
-#: The cluster plainly confounds if the bias is 2.8 of its own standard errors, and half of the estimate's.
-_EVIDENCE, _LEAST_BIAS = 2.8, 0.5
+#: The cluster plainly confounds if the bias is this many of its own standard errors, which chance gives once in 200.
+_EVIDENCE = 2.8
+#: The bias must also be this many of the estimate's standard errors, at which a 95% interval covers 92%.
+_LEAST_BIAS = 0.5
+
+
+def _sum_of_squares(values: np.ndarray) -> float:
+    return values @ values
 
 
 def rows_per_unit(study: Blocks[Scored]) -> float:
     """Return the rows that count as one independent observation at worst: by unequal weights, and in clusters."""
-    count, total = study.sum(lambda rows: rows.sizes().sum()), study.sum(lambda rows: rows.w.sum())
+    count = study.sum(lambda rows: rows.sizes().sum())
+    total = study.sum(lambda rows: rows.w.sum())
     if has_clusters(study):
-        return float(count * by_cluster(study, lambda rows: [rows.w / total], lambda shares: shares @ shares))
-    return float(count * study.sum(lambda rows: safe_divide((rows.w / total) ** 2, rows.multiplicity()).sum()))
+        squared_shares = by_cluster(study, lambda rows: [rows.w / total], _sum_of_squares)
+    else:
+        squared_shares = study.sum(lambda rows: safe_divide((rows.w / total) ** 2, rows.multiplicity()).sum())
+    return float(count * squared_shares)
 
 
 def design_effect(study: Blocks[Scored]) -> float:
     """Return the rows that count as one draw of the treatment: from 1 up to a cluster's size, if all are alike."""
     if not has_clusters(study):
         return 1.0
-    between = by_cluster(study, lambda rows: [rows.w * (rows.t - rows.p)], lambda sums: sums @ sums)
-    alone = study.sum(lambda rows: safe_divide((rows.w * (rows.t - rows.p)) ** 2, rows.multiplicity()).sum())
-    return max(float(between / alone), 1.0)
+
+    def residuals(rows: Scored) -> np.ndarray:
+        return rows.w * (rows.t - rows.p)
+
+    clustered = by_cluster(study, lambda rows: [residuals(rows)], _sum_of_squares)
+    independent = study.sum(lambda rows: safe_divide(residuals(rows) ** 2, rows.multiplicity()).sum())
+    return max(float(clustered / independent), 1.0)
+
+
+def _cluster_biases(
+    signed_weight: np.ndarray,
+    residual: np.ndarray,
+    own_product: np.ndarray,
+    weight: np.ndarray,
+    squared_weight: np.ndarray,
+) -> tuple[float, float]:
+    """Return the bias and its standard error, from each cluster's sums of the parts in `cluster_confounds`."""
+    weight_of_others = (weight - safe_divide(squared_weight, weight)).round(9)
+    biases = safe_divide(signed_weight * residual - own_product, weight_of_others)
+    return biases.sum(), np.sqrt(biases @ biases)
 
 
 def cluster_confounds(study: Blocks[PredictedOutcomes], estimand: str, std_error: float) -> list[Warning]:
-    """Warn if a row's treatment goes with the residuals of the other rows in its cluster.
+    """Return a warning if a row's treatment goes with the residuals of the other rows in its cluster.
 
     The product of the two is the change in AIPW, were each prediction given the mean of those residuals.
     """
@@ -42,17 +68,12 @@ def cluster_confounds(study: Blocks[PredictedOutcomes], estimand: str, std_error
 
     def parts(rows: PredictedOutcomes) -> list[np.ndarray]:
         control, treated = rows.arm_weights(estimand)
-        signed, w = (treated - control) / total, rows.w * (treated + control > 0)
-        return [signed, w * rows.residuals(), signed * w * rows.residuals(), w, w**2]
+        signed_weight = (treated - control) / total
+        weight = rows.w * (treated + control > 0)
+        residual = weight * rows.residuals()
+        return [signed_weight, residual, signed_weight * residual, weight, weight**2]
 
-    def bias_and_error(
-        signed: np.ndarray, residual: np.ndarray, own: np.ndarray, weight: np.ndarray, squares: np.ndarray
-    ) -> tuple[float, float]:
-        others = (weight - safe_divide(squares, weight)).round(9)
-        biases = safe_divide(signed * residual - own, others)
-        return biases.sum(), np.sqrt(biases @ biases)
-
-    bias, error = by_cluster(study, parts, bias_and_error)
+    bias, error = by_cluster(study, parts, _cluster_biases)
     if abs(bias) <= max(_EVIDENCE * error, _LEAST_BIAS * std_error):
         return []
     message = (
