@@ -80,6 +80,7 @@ HOMES: dict[str, str] = {
     "EffectResult": "studies.effect.result:EffectResult",
     # studies/heterogeneity
     "ClusterLevels": "studies.heterogeneity.cluster_levels:ClusterLevels",
+    "BenefitGroups": "studies.heterogeneity.groups:BenefitGroups",
     "ConditionalEffects": "studies.heterogeneity.effects:ConditionalEffects",
     "DefaultModel": "studies.heterogeneity.learners:DefaultModel",
     "UserModel": "studies.heterogeneity.learners:UserModel",

@@ -19,7 +19,9 @@ VERSIONS = json.loads((FOLDER / "versions.json").read_text())
 #: These apply to the release's pickles and to fresh objects alike.
 CORRECTED: dict[str, str] = {}
 #: Figures that a better default has moved. A stored object must still give the recorded ones.
-REFITTED: dict[str, str] = {}
+REFITTED: dict[str, str] = {
+    "policy default: [gs]*": "all rows choose a policy, and its gain and share are estimated on all rows",
+}
 
 
 def _minor(version):

@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -17,6 +17,7 @@ from ..._core.inputs.validation import check_between, check_count, format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.table import Table
+from ..._core.types import ColumnName, FloatArray, NativeSeries, Regressor, TableLike
 from ..._core.warnings import warn
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.cross_fitting.folds import Folds
@@ -26,18 +27,29 @@ from ...weighting.estimators.intervals import Estimate
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.split import Split
 from ..report.gain_plot import plot_targeting_curve
-from .gain import benefit_sign, check_cost, thin_evidence
+from ..results.subgroups import MAX_SUBGROUPS
+from .gain import BROADER_POLICY, benefit_sign, check_cost, thin_evidence
+from .groups import BenefitGroups, benefit_groups
+from .held_out import HeldOut
 from .learners import Learner, UserModel
 from .new_rows import Columns, Predictor, read_by_analysis
-from .policy import Policy, learn_policy
+from .policy import Policy, PolicySearch, learn_policy
 from .ranking import TargetingCurve, judge_in_turn
 from .sample import Sample
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 #: Shuffling costs the square of the columns, so it is refused past 10,000.
 _MOST_SHUFFLED = 10_000
+#: Messages name up to 12 covariates.
+_MOST_NAMED = 12
+
+CovariateNames = ColumnName | Sequence[ColumnName]
 
 
 def _named_positions(schema: Schema, covariates: Any) -> list[int]:
+    """Return the positions of one covariate, or of a list of them."""
     if not is_name(covariates) and (np.ndim(covariates) != 1 or len(covariates) == 0):
         raise ValueError(
             "covariates must name at least one of the study's covariates, in a list, or be None for all; "
@@ -46,31 +58,34 @@ def _named_positions(schema: Schema, covariates: Any) -> list[int]:
     names = [covariates] if is_name(covariates) else list(covariates)
     positions = [covariate_position(schema, name, "covariates") for name in names]
     if len(set(positions)) < len(positions):
-        raise ValueError(f"covariates names a column twice: {format_values(names, 12)}")
+        raise ValueError(f"covariates names a column twice: {format_values(names, _MOST_NAMED)}")
     return positions
 
 
-def _positions(fitter: CrossFitter, covariates: Any) -> list[int]:
-    """Return the positions of the named covariates. If those are all, they are in the study's order."""
-    schema, usable = fitter.backend.schema, read_by_analysis(fitter)
-    positions = (usable or list(fitter.ignored)) if covariates is None else _named_positions(schema, covariates)
-    if unusable := [schema.label(j) for j in fitter.ignored if j in positions]:
+def _positions(fitter: CrossFitter, covariates: CovariateNames | None) -> list[int]:
+    """Return the positions of the covariates that the model is to read. If those are all, in the study's order."""
+    schema = fitter.backend.schema
+    usable = read_by_analysis(fitter)
+    if covariates is None and usable:
+        return usable
+    positions = list(fitter.ignored) if covariates is None else _named_positions(schema, covariates)
+    unusable = [schema.label(j) for j in fitter.ignored if j in positions]
+    if unusable:
         raise ValueError(
-            f"covariates: the effect cannot be learnt by {format_values(unusable)}, which "
-            "names the clusters, since the "
-            "treatment hardly varies within them; use the clusters' traits instead"
+            f"covariates: the effect cannot be learnt by {format_values(unusable)}, which names the clusters, since "
+            "the treatment hardly varies within them; use the clusters' traits instead"
         )
     return usable if len(positions) == len(usable) else positions
 
 
-def _check_regressor(model: Any) -> None:
+def _check_regressor(model: Regressor) -> None:
     check_model(model, "model", "predict")
     if hasattr(model, "__sklearn_tags__") and is_classifier(model):
         raise ValueError(f"model must be a regressor, even for a binary outcome, but {type(model).__name__} is not")
 
 
 class ConditionalEffects:
-    """A model of the effect given covariates, a test of its order, and rules learnt from it.
+    """A model of the effect given covariates, with tests that the effect varies, and policies learnt from it.
 
     Its pickle holds no row of the study. `ranking`, the curve and the importances are computed first, and kept.
 
@@ -81,17 +96,26 @@ class ConditionalEffects:
     estimand : str
         That of the study. It sets the population over which all other covariates, the ranking and gains are averaged.
     lower_is_better : bool
+        Whether a fall in the outcome counts as a benefit.
     """
 
     def __init__(
-        self, splits: Sequence[Split], fitting: Fitting, covariates: Any, model: Any, lower_is_better: bool
+        self,
+        splits: Sequence[Split],
+        fitting: Fitting,
+        covariates: CovariateNames | None,
+        model: Regressor | None,
+        lower_is_better: bool,
     ) -> None:
-        backend, positions = fitting.fitters[0].backend, _positions(fitting.fitters[0], covariates)
+        fitter = fitting.fitters[0]
+        positions = _positions(fitter, covariates)
         if model is not None:
             _check_regressor(model)
         self._sign = benefit_sign(lower_is_better)
-        self._columns = Columns.of(backend.schema, getattr(backend, "X", None), positions)
-        self.covariates, self.estimand = tuple(self._columns.labels), splits[0].estimand
+        table = getattr(fitter.backend, "X", None)
+        self._columns = Columns.of(fitter.backend.schema, table, positions)
+        self.covariates = tuple(self._columns.labels)
+        self.estimand = splits[0].estimand
         self.lower_is_better = bool(lower_is_better)
         self._learner: Learner | None = Learner(Sample.of(splits, fitting), self._columns, model)
         self._model = self._learner.fit()
@@ -100,7 +124,9 @@ class ConditionalEffects:
         for name in ("_curve", "feature_importances"):
             with suppress(ValueError):  # A study too small for the test can still be deployed.
                 getattr(self, name)
-        return vars(self) | {"_learner": None}
+        state = vars(self) | {"_learner": None}
+        state.pop("_held_out", None)
+        return state
 
     def _with_rows(self) -> Learner:
         if self._learner is None:
@@ -111,25 +137,28 @@ class ConditionalEffects:
         return self._learner
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Regressor | None:
         """The fitted copy of the regressor that was given, or None for the default."""
         return self._model.regressor if isinstance(self._model, UserModel) else None
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: TableLike) -> FloatArray | NativeSeries:
         """Return each row's predicted effect: an array or, for a Dask frame, a lazy series.
 
         A frame's columns are matched by name, and others are ignored. `result.predict` flags rows unlike the study's.
+        The model has seen the study's own outcomes, so to compare the study's rows by their predictions, use `groups`.
         """
         return Predictor(self._columns, self._model.predict, "effect", float)(X)
 
     @cached_property
     def feature_importances(self) -> Table:
         """Each covariate's share in how much the predicted effects change when it is shuffled."""
-        rows = self._with_rows().sample.rows
+        sample = self._with_rows().sample
         if len(self.covariates) > _MOST_SHUFFLED:
             raise ValueError(f"{len(self.covariates):,} columns are too many to shuffle; name fewer covariates")
-        design = Design(X=self._columns.narrow(rows.X), t=rows.t, w=rows.w * rows.tilt(self.estimand))
-        shares = permutation_importances(Blocks(design), Blocks(Folds(1, np.zeros(len(rows.t), int))), [self._model])
+        rows = sample.rows
+        design = Design(X=self._columns.narrow(rows.X), t=rows.t, w=sample.population_weight)
+        one_fold = Folds(1, np.zeros(len(rows.t), int))
+        shares = permutation_importances(Blocks(design), Blocks(one_fold), [self._model])
         return Table({"covariate": np.array(self.covariates, dtype=object), "importance": shares})
 
     @cached_property
@@ -142,31 +171,91 @@ class ConditionalEffects:
 
         It fits the outcome models and the learner again, so that no row is ranked by a model that knows its outcome.
         """
-        warn(thin_evidence(self._curve.area, "Subgroups that were chosen beforehand need less data: see result.by."))
+        remedy = "Subgroups that were chosen beforehand need less data: see result.by."
+        warn(thin_evidence(self._curve.area, remedy))
         return self._curve.area
 
     def targeting_curve(self, level: float = 0.95) -> Table:
         """Return the mean benefit of each `share` of the rows, the best predicted first, less that of all rows."""
         check_between(level, 0, 1, "level")
-        lines = [
-            (share, point.estimate, point.std_error, *point.conf_int(level))
-            for share, point in zip(self._curve.shares, self._curve.points, strict=True)
-        ]
+        lines = []
+        for share, point in zip(self._curve.shares, self._curve.points, strict=True):
+            lines.append((share, point.estimate, point.std_error, *point.conf_int(level)))
         return Table.from_rows(["share", "estimate", "std_error", "ci_low", "ci_high"], lines)
 
-    def plot_gain(self, ax: Any = None, level: float = 0.95) -> Any:
+    def plot_gain(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
         """Draw the targeting curve with a pointwise band, and return the Matplotlib axes."""
         return plot_targeting_curve(self.targeting_curve(level), self.ranking, ax, level)
 
-    def policy(self, cost: float = 0.0, max_depth: int = 2) -> Policy:
-        """Return a tree of at most `max_depth` questions that treats where the benefit exceeds the `cost`.
+    @cached_property
+    def _held_out(self) -> HeldOut:
+        return HeldOut.of(self._with_rows())
 
-        The cost is that of treating one row, in the outcome's units. Half of the rows choose the tree, and the
-        other half estimate its gain.
+    def groups(self, k: int = 4, level: float = 0.95) -> BenefitGroups:
+        """Return the effect in `k` groups of equal size, from the lowest predicted benefit to the highest.
+
+        Every row is placed by a model that never saw its outcome. So the intervals and the test of equality hold for
+        any learner, which they would not if `predict` were given to `result.by`. The first call fits five such models.
+
+        Parameters
+        ----------
+        k : int, default 4
+            The number of groups, at least 2.
+        level : float, default 0.95
+            That of the intervals.
+
+        Returns
+        -------
+        Subgroups
+            As from `result.by`, with `equality_p_value`, and with the table `covariate_means`.
+
+        Examples
+        --------
+        >>> import numpy as np, gbm_tailored as gt
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 2))
+        >>> t = rng.binomial(1, 0.5, 2000)
+        >>> y = 2 * t * (X[:, 0] > 0) + rng.normal(size=2000)
+        >>> groups = gt.estimate_effect(X, t, y, propensity=0.5).conditional_effects().groups(2)
+        >>> [round(effect) for effect in groups["estimate"]]
+        [0, 2]
         """
-        cost, max_depth = check_cost(cost), check_count(max_depth, "max_depth")
-        return learn_policy(self._with_rows(), cost, max_depth, self._sign)
+        k = check_count(k, "k")
+        if not 2 <= k <= MAX_SUBGROUPS:
+            raise ValueError(f"k must be from 2 to {MAX_SUBGROUPS}, got {k}")
+        check_between(level, 0, 1, "level")
+        sample = self._with_rows().sample
+        sample.check_size("a grouping by predicted benefit")
+        return benefit_groups(sample, self._held_out, k, self._sign, level)
+
+    def policy(self, cost: float = 0.0, max_depth: int = 2) -> Policy:
+        """Return the small tree that gains most, by this model's predictions, from treating some rows at a cost.
+
+        If no predicted benefit exceeds the cost, it treats no one. Its `gain` is estimated from the outcomes, less the
+        optimism of a tree that was chosen on them. That takes the five models of `groups`.
+
+        Parameters
+        ----------
+        cost : float, default 0
+            That of treating one row, in the outcome's units.
+        max_depth : int, default 2
+            The most questions that the policy asks of a row. At 1 or 2 it is the best such tree, over binned
+            covariates. A deeper tree is at least as good as the best of depth 2.
+
+        Returns
+        -------
+        Policy
+        """
+        cost = check_cost(cost)
+        max_depth = check_count(max_depth, "max_depth")
+        sample = self._with_rows().sample
+        sample.check_size("a policy")
+        data = self._columns.narrow(sample.rows.X)
+        search = PolicySearch(sample, data, cost, max_depth, self._sign)
+        learnt = learn_policy(search, self._columns, self._model.predict(data), lambda: self._held_out)
+        warn(thin_evidence(learnt.policy.gain, BROADER_POLICY))
+        return learnt.policy
 
     def __repr__(self) -> str:
         learner = "the default learner" if self.model is None else " ".join(repr(self.model).split())
-        return f"Conditional effects given {format_values(self.covariates, 12)}, by {learner}"
+        return f"Conditional effects given {format_values(self.covariates, _MOST_NAMED)}, by {learner}"

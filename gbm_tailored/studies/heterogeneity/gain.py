@@ -73,13 +73,14 @@ def gain_of(
     return estimate_from(gain, study.combine(treated, influences), arm_slopes, method, estimand, added)
 
 
-def thin_evidence(estimate: Estimate, remedy: str) -> list[Warning]:
+def thin_evidence(estimate: Estimate, remedy: str, name: str | None = None) -> list[Warning]:
     """Return a warning where the analysis would warn of its own interval, with a `remedy` that suits the estimate."""
     if not rough_interval(estimate):
         return []
     units = "rows" if estimate.clusters is None else "clusters"
+    name = name or f"the {estimate.label.lower()}"
     message = (
-        f"The interval of the {estimate.label.lower()} is rough, since it rests on few {units} or on a few extreme "
+        f"The interval of {name} is rough, since it rests on few {units} or on a few extreme "
         f"outcomes: one arm has the equivalent of {estimate.effective_units:,.1f} {units} to judge it by, and the "
         f"estimate's skewness is {estimate.skewness:.1f}. {remedy}"
     )

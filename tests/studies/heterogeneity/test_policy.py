@@ -6,11 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from sklearn.linear_model import LinearRegression
+from sklearn.neighbors import KNeighborsRegressor
 
 import gbm_tailored as gt
 from gbm_tailored._core.inputs.encoding import read_covariates
 from gbm_tailored.studies.heterogeneity.new_rows import Columns
-from gbm_tailored.studies.heterogeneity.trees import fit_tree
+from gbm_tailored.studies.heterogeneity.tree_search import fit_tree
 
 from .conftest import analyse
 
@@ -133,3 +135,53 @@ def test_bad_arguments(result, effects, study):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def constant_effect(seed, size=600):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(size, 3))
+    t = rng.binomial(1, 0.5, size)
+    y = t + rng.normal(size=size)
+    return X, gt.estimate_effect(X, t, y, propensity=0.5, folds=2)
+
+
+@pytest.mark.parametrize("model", [None, LinearRegression(), KNeighborsRegressor(30)], ids=repr)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_policy_agrees_with_the_predictions_that_it_is_made_from(model, sign):
+    X, result = constant_effect(0)
+    effects = result.conditional_effects(model=model, lower_is_better=sign < 0)
+    benefit = sign * effects.predict(X)
+    nobody = effects.policy(benefit.max() + 1e-9)
+    assert not nobody.predict(X).any() and nobody.gain.conf_int() == (0, 0)
+    cost = benefit.min() - 1e-9
+    everybody = effects.policy(cost)
+    assert everybody.predict(X).all()
+    assert everybody.gain.estimate == pytest.approx(sign * result.aipw.estimate - cost)
+
+    cost = np.median(benefit)
+    net_benefit = (benefit - cost) @ effects.policy(cost).predict(X)
+    assert net_benefit > max((benefit - cost).sum(), 0)
+
+
+@pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
+def test_a_tree_of_noise_is_not_credited_with_a_gain():
+    """The cost equals the effect, so every policy gains exactly 0."""
+    apparent, reported = [], []
+    for seed in range(6):
+        X, result = constant_effect(seed, 300)
+        policy = result.conditional_effects(model=KNeighborsRegressor(1)).policy(1.0)
+        apparent.append(result.policy_gain(policy.predict(X), 1.0).estimate)
+        reported.append(policy.gain.estimate)
+        assert policy.gain.conf_int()[0] < 0 and policy.gain_over_treating_all.conf_int()[0] < 0
+    assert np.mean(apparent) > 0.15 and abs(np.mean(reported)) < 0.1
+
+
+def test_a_treatment_that_helps_where_exactly_one_of_two_flags_is_set():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(6000, 4)), rng.integers(2, size=(6000, 2))]
+    helps = X[:, 4] != X[:, 5]
+    t = rng.binomial(1, 0.5, 6000)
+    y = t * np.where(helps, 1, -1) + rng.normal(size=6000)
+    policy = gt.estimate_effect(X, t, y, propensity=0.5, folds=2).conditional_effects().policy()
+    assert_array_equal(policy.predict(X), helps)
+    assert policy.gain.estimate == pytest.approx(0.5, abs=2.5 * policy.gain.std_error)
