@@ -23,6 +23,7 @@ from benchmarks.helpers.draws import Draw
 from gbm_tailored._core.inputs.encoding import read_covariates
 from gbm_tailored._core.rows.blocks import Blocks
 from gbm_tailored._core.rows.records import Study
+from gbm_tailored.studies.pipeline.outcome.cross_fitting import cross_fit_outcomes
 from gbm_tailored.weighting.cross_fitting.fitting import CrossFitter
 from gbm_tailored.weighting.cross_fitting.memory import MemoryBackend
 
@@ -140,8 +141,8 @@ class Contest:
 
     def outcomes(self, model: Any) -> np.ndarray:
         backend, study = MemoryBackend.of(self.draw.X, self.rows.X, n_jobs=1), Blocks(self.rows)
-        fitter = CrossFitter(backend, backend.deal(study, self.folds, self.seed), self.seed)
-        return fitter.outcomes(study, model).predictions.only()
+        fitter = CrossFitter(backend, backend.assign_folds(study, self.folds, self.seed), self.seed)
+        return cross_fit_outcomes(fitter, study, model).predictions.only()
 
     def _record(self, estimate: gt.Estimate) -> dict[str, Any]:
         error = estimate.estimate - self.draw.truth(estimate.estimand)

@@ -61,5 +61,5 @@ def cross_fit(
     sample: DistributedBlocks[Study], schema: Schema, model: Any, folds: int, tick: Callable[[], Any]
 ) -> Blocks[FittedStudy]:
     backend = DaskBackend(sample.cluster, schema, sample.map(lambda _: None), None)
-    fitter = CrossFitter(backend, backend.deal(sample, folds, 0), 0, tick)
+    fitter = CrossFitter(backend, backend.assign_folds(sample, folds, 0), 0, tick)
     return cross_fit_study(fitter, sample, None, Options(propensity_model=model)).study

@@ -5,8 +5,7 @@ from .._core.runtime import import_extra
 import_extra("dask.dataframe", "dask")
 import_extra("distributed", "dask")
 
-from .arms import compare_arms  # noqa: E402
-from .effect import WorkerLostError, estimate_effect  # noqa: E402
-from .survival import estimate_survival  # noqa: E402
+from .cluster import WorkerLostError  # noqa: E402
+from .entry_points import compare_arms, estimate_effect, estimate_survival  # noqa: E402
 
 __all__ = ["WorkerLostError", "compare_arms", "estimate_effect", "estimate_survival"]

@@ -1,4 +1,4 @@
-"""Deal the rows of a distributed study into folds."""
+"""Assign the rows of a distributed study to folds."""
 
 from __future__ import annotations
 
@@ -11,26 +11,31 @@ import numpy as np
 from .._core.inputs.validation import check_arm_sizes
 from .._core.rows.blocks import Blocks
 from .._core.rows.records import Assignment
-from ..weighting.cross_fitting.folds import Folds, check_dealt
+from .._core.rows.sums import has_clusters
+from ..weighting.cross_fitting.folds import Folds, check_cluster_count, check_folds_train_on_both_arms
 
-#: Up to 10,000 clusters are dealt out one by one. Among more, chance balances the folds.
+#: Up to 10,000 clusters are assigned one by one. Among more, chance balances the folds.
 _LISTED_CLUSTERS = 10_000
 
 
-def _deal_rows(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
-    """Each arm is dealt out in turn, going on from the last partition, so even tiny partitions fill all folds."""
-    before, total = {}, Counter[int]()
+def _assign_rows(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+    """Give each arm's rows the folds in turn, going on from the last partition, so tiny partitions fill all folds."""
+    rows_before = {}
+    total = Counter[int]()
     for offset, sizes in study.each(lambda rows: (rows.offset, Counter(rows.t.tolist()))):
-        before[offset], total = total, total + sizes
+        rows_before[offset] = total
+        total = total + sizes
 
-    def deal(rows: Assignment, before: dict[int, Counter[int]]) -> Folds:
-        rng, fold = np.random.default_rng([seed, rows.offset]), np.empty(len(rows.t), dtype=np.int32)
+    def assign(rows: Assignment, rows_before: dict[int, Counter[int]]) -> Folds:
+        rng = np.random.default_rng([seed, rows.offset])
+        fold = np.empty(len(rows.t), dtype=np.int32)
         for arm in np.unique(rows.t).tolist():
-            turns = before[rows.offset][arm] + rng.permutation(np.count_nonzero(rows.t == arm))
-            fold[rows.t == arm] = turns % count
+            in_arm = rows.t == arm
+            turns = rows_before[rows.offset][arm] + rng.permutation(np.count_nonzero(in_arm))
+            fold[in_arm] = turns % count
         return Folds(count, fold)
 
-    return study.store(deal, before)
+    return study.store(assign, rows_before)
 
 
 @dataclass(frozen=True)
@@ -57,25 +62,35 @@ def _groups(rows: Assignment) -> np.ndarray:
     return rows.groups
 
 
-def _deal_by_hash(rows: Assignment, odd: np.uint64, count: int) -> Folds:
+def _assign_by_hash(rows: Assignment, odd: np.uint64, count: int) -> Folds:
     """The labels are hashes, which a product with an `odd` number reshuffles. Its high bits are the best mixed."""
-    return Folds(count, (_groups(rows) * odd >> np.uint64(33)).astype(np.int32) % count)
+    high_bits = _groups(rows) * odd >> np.uint64(33)
+    return Folds(count, high_bits.astype(np.int32) % count)
 
 
-def _deal_clusters(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+def _assign_clusters(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+    """Give whole clusters the folds in turn, in the order of their treated shares."""
     clusters = study.sum(lambda rows: _Clusters.of(_groups(rows), np.ones(len(rows.t)), rows.t))
-    size, rng = len(clusters.labels), np.random.default_rng(seed)
-    if size < count:
-        raise ValueError(f"groups has {size} groups, too few for folds={count}")
+    size = len(clusters.labels)
+    check_cluster_count(size, count)
+    rng = np.random.default_rng(seed)
     if size > _LISTED_CLUSTERS:
         odd = 2 * int(rng.integers(2**63, dtype=np.uint64)) + 1  # NumPy 1 would do this sum in floats.
-        return study.store(partial(_deal_by_hash, count=count), np.uint64(odd))
-    by_treated_share = np.lexsort([rng.random(size), np.round(clusters.treated / clusters.rows, 1)])
-    fold = np.argsort(by_treated_share) % count
-    return study.store(lambda rows, labels: Folds(count, fold[np.searchsorted(labels, _groups(rows))]), clusters.labels)
+        return study.store(partial(_assign_by_hash, count=count), np.uint64(odd))
+    treated_share = np.round(clusters.treated / clusters.rows, 1)
+    order = np.lexsort([rng.random(size), treated_share])
+    fold_of_cluster = np.argsort(order) % count
+
+    def assign(rows: Assignment, labels: np.ndarray) -> Folds:
+        return Folds(count, fold_of_cluster[np.searchsorted(labels, _groups(rows))])
+
+    return study.store(assign, clusters.labels)
 
 
-def deal(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+def assign_folds(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
+    """Return `count` folds that share out the arms, and keep clusters whole."""
     check_arm_sizes(study.sum(lambda rows: np.bincount(rows.t > 0, minlength=2)), count)
-    clustered = study.sum(lambda rows: rows.groups is not None)
-    return check_dealt(study, (_deal_clusters if clustered else _deal_rows)(study, count, seed), count)
+    assign = _assign_clusters if has_clusters(study) else _assign_rows
+    folds = assign(study, count, seed)
+    check_folds_train_on_both_arms(study, folds, count)
+    return folds

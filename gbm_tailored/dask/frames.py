@@ -25,7 +25,7 @@ from .._core.inputs.validation import distinct_values, missing_mask
 from .._core.rows.records import Study
 from .._core.warnings import warn
 from ..studies.pipeline.options import Options
-from ..weighting.cross_fitting.reading import Coding, Reading, Tally
+from ..weighting.reading import Coding, Reading, ScoreCheck, Tally
 from .backend import DaskBackend
 from .blocks import DistributedBlocks
 from .cluster import Cluster
@@ -118,6 +118,7 @@ class _Encoder:
     layout: _Layout
     schema: Schema
     coding: Coding
+    check_scores: ScoreCheck
 
     def study(self, part: Any, number: int, offset: int) -> Study:
         layout, schema, request = self.layout, self.schema, self.layout.request
@@ -129,7 +130,7 @@ class _Encoder:
 
     def scores(self, part: Any, number: int, rows: Study) -> np.ndarray:
         with _in_partition(number):
-            return self.coding.scores(rows, self.layout.values(part))
+            return self.coding.scores(rows, self.layout.values(part), self.check_scores)
 
 
 def _emptied(rows: Study, offset: int) -> Study:
@@ -159,9 +160,9 @@ def read_frame(frame: Any, request: Request, options: Options, client: Any = Non
         raise ValueError("X is empty: the frame has no rows")
     schema = _schema(surveys, layout.covariates)
     warn(similar_labels(schema))
-    coding = Coding.of(reduce(operator.add, (survey.tally for survey in surveys)), request, options)
+    coding = Coding.of(reduce(operator.add, (survey.tally for survey in surveys)), request, options.fold_plan)
 
-    encoder = _Encoder(layout, schema, coding)
+    encoder = _Encoder(layout, schema, coding, options.check_scores)
     offsets = np.cumsum([0, *(survey.rows for survey in surveys)]).tolist()
     read = {k: cluster.submit(encoder.study, parts[k], k, offsets[k], home=turn) for turn, k in enumerate(filled, 1)}
     blocks = [read.get(k) or cluster.submit(_emptied, read[filled[0]], offsets[k]) for k in range(len(parts))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,22 @@ import numpy as np
 import xgboost
 
 from .._core.inputs.covariates import Schema
-from ..studies.pipeline.outcome.model import TreeRows
 from ..weighting.classifiers.lgbm import LIGHTGBM_BASICS
 from ..weighting.classifiers.xgb import feature_types, xgboost_margins
 from .cluster import Cluster
 from .collective import RowsFuture, fit_together
 from .lightgbm_member import fit_lightgbm
 from .xgboost_member import fit_xgboost
+
+
+@dataclass(frozen=True, eq=False)
+class TreeRows:
+    """What trees train on: a matrix, the label, weights, and starting margins."""
+
+    values: np.ndarray
+    label: np.ndarray
+    w: np.ndarray
+    start: np.ndarray
 
 
 def as_arrays(blocks: Any, schema: Schema, for_xgboost: bool = True) -> list[Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,32 +14,32 @@ from .._core.rows.blocks import Blocks
 from .._core.rows.counts import for_table
 from .._core.rows.records import Design, ScoredDesign, read_arrays
 from .._core.runtime import progress_bar
+from .._core.types import Classifier, Label, Seed, TableLike
 from .._core.warnings import warn
 from ..plugin.pilot.model import treatment_terms
-from ..studies.pipeline.options import Options
 from .classifiers.base import draw_seed
 from .classifiers.lgbm import TailoredLGBMClassifier
-from .cross_fitting.dealing import cross_fitters
+from .cross_fitting.folds import FoldPlan, FoldsLike
 from .cross_fitting.other_models import check_model
-from .cross_fitting.reading import read_table
-from .cross_fitting.screening import screen
 from .diagnostics import checks
 from .diagnostics.balance import Moments
 from .estimators.balancing import balance_covariates
+from .reading import read_table
+from .screening import screen
 
 _WELL_BALANCED = 0.02
 
 
 def cross_fit_propensity(
-    X: Any,
+    X: TableLike,
     t: ArrayLike,
-    model: Any = None,
-    folds: Any = 5,
-    random_state: Any = 0,
+    model: Classifier | None = None,
+    folds: FoldsLike = 5,
+    random_state: Seed = 0,
     *,
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
-    treated: Any = None,
+    treated: Label = None,
     progress: bool = True,
     weight_kind: str | None = None,
 ) -> np.ndarray:
@@ -75,24 +74,25 @@ def cross_fit_propensity(
     """
     model = TailoredLGBMClassifier() if model is None else model
     check_model(model, "model", "predict_proba")
-    options = Options(folds=folds, seed=draw_seed(random_state))
+    plan = FoldPlan(folds, seed=draw_seed(random_state))
     request = Request(t, treated=treated, sample_weight=sample_weight, weight_kind=weight_kind, groups=groups)
-    reading = read_table(X, request, options)
+    reading = read_table(X, request, plan)
     warn(screen(reading))
-    (fitter,) = cross_fitters(reading, options)
+    (fitter,) = reading.cross_fitters(plan)
     with progress_bar(fitter.count, progress) as bar:
-        scores = replace(fitter, tick=bar.update).scores(reading.study, model).predictions.only()
-    return for_table(reading.study.only(), check_scores(scores, "the prediction of model"))
+        fitted = replace(fitter, tick=bar.update).scores(reading.study, model)
+    scores = check_scores(fitted.predictions.only(), "the prediction of model")
+    return for_table(reading.study.only(), scores)
 
 
 def balance_scores(
-    X: Any,
+    X: TableLike,
     t: ArrayLike,
     p: ArrayLike,
     *,
     estimand: str = "ate",
     sample_weight: ArrayLike | None = None,
-    treated: Any = None,
+    treated: Label = None,
 ) -> np.ndarray:
     """Return the scores `p`, adjusted so that their weights balance the means of all covariates.
 

@@ -1,85 +1,87 @@
-"""Compare three or more arms, for a table in memory."""
+"""From a table with three or more arms to their effects in one call."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._core.inputs.request import Request
-from ...weighting.classifiers.lgbm import TailoredLGBMClassifier
-from ...weighting.cross_fitting.reading import read_table
-from ..pipeline.options import check_options
-from .analysis import ONE_ARM, analyse_arms, check_shared_population
+from ..._core.types import Classifier, ColumnOrName, Label, Regressor, Seed, TableLike
+from ...weighting.cross_fitting.folds import FoldsLike
+from ..pipeline.arguments import Arguments, MemoryOptions, OutcomeOptions, StudyOptions, takes, with_defaults
+from ..pipeline.options import InMemory, Source, check_options, request_fields
+from .analysis import ONE_ARM, analyse_arms
 from .result import ArmComparison
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
+
+class ArmsOptions(StudyOptions, OutcomeOptions, MemoryOptions, total=False):
+    """The keyword options of `compare_arms`."""
+
+
+def study_arms(
+    source: Source, t: ColumnOrName, y: ColumnOrName, reference: Label, arguments: Arguments
+) -> ArmComparison:
+    """Run `compare_arms`, wherever the rows live."""
+    if arguments["estimand"] != "ate":
+        raise ValueError(
+            f"estimand={arguments['estimand']!r} would give each contrast a population of its own, so compare_arms "
+            'offers only "ate"; for another, call estimate_effect on the rows of two arms'
+        )
+    options = check_options({**arguments, "estimand": ONE_ARM}, source.booster)
+    request = Request(t, {"outcome": y}, many_arms=True, **request_fields(arguments))
+    reading = source.read(request, options)
+    analysis = analyse_arms(reading, options, reference, request.name("treatment"))
+    return ArmComparison.of(analysis, reading, options)
+
+
+@takes(ArmsOptions)
 def compare_arms(
-    X: Any,
-    t: Any,
-    y: Any,
-    propensity_model: Any = None,
-    outcome_model: Any = None,
-    folds: Any = 5,
-    random_state: Any = 0,
+    X: TableLike,
+    t: ColumnOrName,
+    y: ColumnOrName,
+    propensity_model: Classifier | None = None,
+    outcome_model: Regressor | None = None,
+    folds: FoldsLike = 5,
+    random_state: Seed = 0,
     *,
-    reference: Any = None,
-    covariates: Any = None,
-    estimand: str = "ate",
-    sample_weight: Any = None,
-    groups: Any = None,
-    repeats: int = 1,
-    recalibrate: bool | str = "auto",
-    clip: float | None = None,
-    event: Any = None,
-    missing_outcome: str = "error",
-    n_jobs: int | None = None,
-    progress: bool = True,
-    propensity: Any = None,
-    weight_kind: str | None = None,
+    reference: Label = None,
+    **options: Unpack[ArmsOptions],
 ) -> ArmComparison:
     """Return each arm's average effect against the arm `reference`, all for the population of all rows.
 
-    The arguments are those of `estimate_effect`. `reference` defaults to the first arm in sorted order.
-    `propensity_model` is fitted to each arm against the rest. `clip` raises low scores.
-    Known scores in `propensity` are a dict of a number, a column name or an array for each arm, or a table with a
-    column for each arm: a frame by label, or a matrix in the labels' sorted order.
+    Parameters
+    ----------
+    X : pandas or Polars frame, array or sparse matrix of shape (n, d)
+        With a frame, `t`, `y`, `sample_weight`, `groups` and `propensity` may be column names.
+    t, y : arrays of shape (n,), or column names
+        The arm of each row, and the outcome.
+    reference : label, optional
+        The arm with which the others are compared. By default it is the first in sorted order.
+    propensity_model : classifier, optional
+        It is fitted to each arm against the rest. The default is `TailoredLGBMClassifier`.
+    propensity : dict or table, optional
+        Known scores: a dict with a number, a column name or an array for each arm, or a table with a column for each
+        arm. A frame is read by label, and a matrix in the labels' sorted order.
+    estimand : {"ate"}
+        Any other would give each contrast a population of its own.
+    clip : float, optional
+        Raise lower scores to this.
+    **options
+        The options that all studies share.
 
     Examples
     --------
     >>> import numpy as np, gbm_tailored as gt
     >>> rng = np.random.default_rng(0)
-    >>> X = rng.normal(size=(1500, 2)); t = rng.choice(["drug", "placebo", "surgery"], 1500)
+    >>> X = rng.normal(size=(1500, 2))
+    >>> t = rng.choice(["drug", "placebo", "surgery"], 1500)
     >>> y = X[:, 0] + 2 * (t == "drug") + rng.normal(size=1500)
     >>> round(gt.compare_arms(X, t, y, reference="placebo")["drug"].estimate)
     2
     """
-    check_shared_population(estimand)
-    options = check_options(
-        booster=TailoredLGBMClassifier,
-        propensity_model=propensity_model,
-        outcome_model=outcome_model,
-        propensity=propensity,
-        estimand=ONE_ARM,
-        recalibrate=recalibrate,
-        clip=clip,
-        trim=None,
-        folds=folds,
-        repeats=repeats,
-        random_state=random_state,
-        progress=progress,
-        missing_outcome=missing_outcome,
-        n_jobs=n_jobs,
+    arguments = with_defaults(
+        options, propensity_model=propensity_model, outcome_model=outcome_model, folds=folds, random_state=random_state
     )
-    request = Request(
-        t,
-        {"outcome": y},
-        covariates=covariates,
-        event=event,
-        sample_weight=sample_weight,
-        weight_kind=weight_kind,
-        groups=groups,
-        propensity=propensity,
-        missing_outcome=missing_outcome,
-        many_arms=True,
-    )
-    reading = read_table(X, request, options)
-    return ArmComparison.of(analyse_arms(reading, options, reference, request.name("treatment")), reading, options)
+    return study_arms(InMemory(X), t, y, reference, arguments)

@@ -16,9 +16,9 @@ from ..._core.runtime import versions
 from ..._core.table import Table
 from ..._core.types import FilePath, Label
 from ..._core.warnings import warn
-from ...weighting.cross_fitting.reading import Reading
 from ...weighting.diagnostics import Diagnostics
 from ...weighting.estimators.intervals import Estimate
+from ...weighting.reading import Reading
 from ..pipeline.options import Options
 from ..report.page import comparison_page
 from ..report.summary import design_notes, wrapped

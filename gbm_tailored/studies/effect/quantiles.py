@@ -26,6 +26,7 @@ from ..._core.warnings import SmallSampleWarning, warn
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.means import ArmMean, contrast, covariance
 from ..pipeline.fitting_record import Fitting
+from ..pipeline.outcome.cross_fitting import cross_fit_outcomes
 from ..pipeline.split import Split, average
 from ..report import plots
 from ..results.cluster_levels import ClusterLevels
@@ -142,7 +143,7 @@ def _shares(splits: Sequence[Split], fitting: Fitting, anchors: FloatArray) -> l
 
     repeats = []
     for split, fitter in zip(splits, fitting.fitters, strict=True):
-        chances = fitter.outcomes(fitting.study.map(with_indicator), None).predictions
+        chances = cross_fit_outcomes(fitter, fitting.study.map(with_indicator)).predictions
         study = split.final.combine(chances, with_chances)
         if fitter.within_clusters:
             study = _with_cluster_levels(study)

@@ -11,8 +11,8 @@ from ..._core.inputs.covariates import Covariates
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import FittedStudy
 from ..._core.rows.sums import ClusterSums
+from ...weighting.cross_fitting.clusters import find_named_clusters
 from ...weighting.estimators.rare_events import outcome_range
-from ..pipeline.clusters import find_named_clusters
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.split import CrossFit
 

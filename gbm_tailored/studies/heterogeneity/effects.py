@@ -19,9 +19,8 @@ from ..._core.rows.records import Design
 from ..._core.table import Table
 from ..._core.types import ColumnName, FloatArray, NativeSeries, Regressor, TableLike
 from ..._core.warnings import warn
-from ...weighting.cross_fitting.fitting import CrossFitter
+from ...weighting.cross_fitting.fitting import CrossFitter, permutation_importances
 from ...weighting.cross_fitting.folds import Folds
-from ...weighting.cross_fitting.importance import permutation_importances
 from ...weighting.cross_fitting.other_models import check_model
 from ...weighting.estimators.intervals import Estimate
 from ..pipeline.fitting_record import Fitting

@@ -1,38 +1,52 @@
-"""The options of an analysis, validated once for both back ends."""
+"""Validate a call's options, once for every entry point, and read its table under them."""
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..._core.inputs.request import Request
 from ..._core.inputs.validation import ESTIMANDS, check_between, check_choice, check_count, check_scores_for
+from ..._core.types import Classifier, Regressor, TableLike
 from ...weighting.classifiers.base import draw_seed
 from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.classifiers.lgbm import TailoredLGBMClassifier
+from ...weighting.cross_fitting.folds import FoldPlan, FoldsLike
 from ...weighting.cross_fitting.other_models import check_model
+from ...weighting.reading import Reading, read_table
+from .arguments import Arguments
+
+#: Below this, 1 minus a bound is 1.
+_LEAST_BOUND = 1e-15
 
 
 def default_rule(estimand: str) -> str:
-    """The rules derived for the ATT and the ATC are their defaults. Overlap weights are bounded, and suit log-loss."""
-    return {"att": "att", "atc": "atc", "ato": "log"}.get(estimand, "mse")
+    """Return the scoring rule for an estimand's default scores. Overlap weights are bounded, and suit log-loss."""
+    return {"ate": "mse", "att": "att", "atc": "atc", "ato": "log"}[estimand]
+
+
+def _on_one_line(model: object) -> str:
+    return " ".join(repr(model).split())
 
 
 @dataclass(frozen=True)
 class Options:
-    """`propensity_model` is None for known scores, and `outcome_model` for the default one."""
+    """The validated options of an analysis."""
 
     estimand: str = "ate"
     recalibrate: bool = False
     clip: float | None = None
     trim: float | None = None
-    propensity_model: Any = None
-    outcome_model: Any = None
+    #: None where the scores are known.
+    propensity_model: Classifier | None = None
+    #: None stands for the default model.
+    outcome_model: Regressor | None = None
     #: Models who has an outcome, where missing ones are to be weighted for.
-    response_model: Any = None
-    folds: Any = 5
+    response_model: Classifier | None = None
+    folds: FoldsLike = 5
     repeats: int = 1
     seed: int = 0
     progress: bool = False
@@ -41,32 +55,22 @@ class Options:
     booster: type[BoostedClassifier] = TailoredLGBMClassifier
 
     @property
-    def bound(self) -> float | None:
-        return self.clip or self.trim
-
-    @property
-    def seeds(self) -> list[int]:
-        """One seed for each repeat."""
-        return [self.seed, *np.random.default_rng(self.seed).integers(2**31 - 1, size=self.repeats - 1).tolist()]
-
-    def fold_count(self) -> int:
-        """Return the number of folds, for a table of counts."""
-        if not isinstance(self.folds, numbers.Number):
-            raise ValueError('with weight_kind="count", folds must be a number, since the folds split each count')
-        return check_count(self.folds, "folds", minimum=2)
+    def fold_plan(self) -> FoldPlan:
+        """How the rows are to be split."""
+        return FoldPlan(self.folds, self.repeats, self.seed)
 
     @property
     def score_source(self) -> str:
-        return "known" if self.propensity_model is None else " ".join(repr(self.propensity_model).split())
+        """Where the scores come from, as text."""
+        return "known" if self.propensity_model is None else _on_one_line(self.propensity_model)
 
     def describe(self) -> dict[str, str]:
         """Return the settings that repeat the analysis, as text."""
-        is_count = isinstance(self.folds, (int, np.integer))
         settings = {
             "estimand": self.estimand,
             "propensity_model": self.score_source,
-            "outcome_model": "default" if self.outcome_model is None else " ".join(repr(self.outcome_model).split()),
-            "folds": self.folds if is_count else f"given, as a {type(self.folds).__name__}",
+            "outcome_model": "default" if self.outcome_model is None else _on_one_line(self.outcome_model),
+            "folds": self.folds if self.fold_plan.is_number else f"given, as a {type(self.folds).__name__}",
             "repeats": self.repeats,
             "random_state": self.seed,
             "recalibrate": self.recalibrate,
@@ -76,56 +80,89 @@ class Options:
         }
         return {name: str(value) for name, value in settings.items()}
 
-    def check_scores(self, values: Any, name: str) -> np.ndarray:
-        return check_scores_for(self.estimand, values, name, bounded=bool(self.bound))
+    def check_scores(self, values: ArrayLike, name: str) -> np.ndarray:
+        """Return scores as a vector, after requiring that they give the estimand finite weights."""
+        return check_scores_for(self.estimand, values, name, bounded=bool(self.clip or self.trim))
 
 
-def check_options(
-    *,
-    booster: type[BoostedClassifier],
-    propensity_model: Any,
-    outcome_model: Any,
-    propensity: Any,
-    estimand: str,
-    recalibrate: Any,
-    clip: Any,
-    trim: Any,
-    folds: Any,
-    repeats: Any,
-    random_state: Any,
-    progress: bool,
-    missing_outcome: str,
-    n_jobs: int | None = None,
-) -> Options:
-    """Validate the arguments of `estimate_effect`. `booster` is the back end's default classifier."""
-    check_choice(estimand, ESTIMANDS, "estimand")
-    check_choice(recalibrate, ("auto", True, False), "recalibrate")
-    check_choice(missing_outcome, ("error", "weight"), "missing_outcome")
-    if clip is not None and trim is not None:
+def _check_bound(bound: float | None, name: str) -> float | None:
+    return None if bound is None else check_between(bound, _LEAST_BOUND, 0.5, name)
+
+
+def _check_score_model(arguments: Arguments, booster: type[BoostedClassifier]) -> Classifier | None:
+    """Return the model of the treatment: the user's, the default, or None for known scores."""
+    model = arguments["propensity_model"]
+    if arguments["propensity"] is not None:
+        if model is not None:
+            raise ValueError("give known scores in propensity, or a propensity_model, not both")
+        return None
+    if model is None:
+        return booster(default_rule(arguments["estimand"]), n_jobs=arguments["n_jobs"])
+    check_model(model, "propensity_model", "predict_proba")
+    return model
+
+
+def check_options(arguments: Arguments, booster: type[BoostedClassifier]) -> Options:
+    """Validate a call's options. `booster` is the back end's default classifier."""
+    check_choice(arguments["estimand"], ESTIMANDS, "estimand")
+    check_choice(arguments["recalibrate"], ("auto", True, False), "recalibrate")
+    check_choice(arguments["missing_outcome"], ("error", "weight"), "missing_outcome")
+    if arguments["clip"] is not None and arguments["trim"] is not None:
         raise ValueError("give clip or trim, not both")
-    if propensity is not None and propensity_model is not None:
-        raise ValueError("give known scores in propensity, or a propensity_model, not both")
-    if propensity_model is not None:
-        check_model(propensity_model, "propensity_model", "predict_proba")
-    elif propensity is None:
-        propensity_model = booster(default_rule(estimand), n_jobs=n_jobs)
-    if outcome_model is not None:
-        check_model(outcome_model, "outcome_model", "predict")
-    if check_count(repeats, "repeats") > 1 and not isinstance(folds, (int, np.integer)):
+    propensity_model = _check_score_model(arguments, booster)
+    if arguments["outcome_model"] is not None:
+        check_model(arguments["outcome_model"], "outcome_model", "predict")
+    repeats = check_count(arguments["repeats"], "repeats")
+    if repeats > 1 and not isinstance(arguments["folds"], (int, np.integer)):
         raise ValueError("repeats above 1 needs folds to be a number, so that each repeat can draw its own")
-    return Options(
-        estimand=estimand,
-        recalibrate=isinstance(propensity_model, BoostedClassifier) if recalibrate == "auto" else bool(recalibrate),
-        clip=None if clip is None else check_between(clip, 1e-15, 0.5, "clip"),
-        trim=None if trim is None else check_between(trim, 1e-15, 0.5, "trim"),
-        propensity_model=propensity_model,
-        outcome_model=outcome_model,
+
+    recalibrate = arguments["recalibrate"]
+    if recalibrate == "auto":
+        recalibrate = isinstance(propensity_model, BoostedClassifier)
+    response_model = None
+    if arguments["missing_outcome"] == "weight":
         # Observed rows are weighted by 1/p alone, as the treated are under the ATC.
-        response_model=booster("atc", n_jobs=n_jobs) if missing_outcome == "weight" else None,
-        folds=folds,
+        response_model = booster("atc", n_jobs=arguments["n_jobs"])
+    return Options(
+        estimand=arguments["estimand"],
+        recalibrate=bool(recalibrate),
+        clip=_check_bound(arguments["clip"], "clip"),
+        trim=_check_bound(arguments["trim"], "trim"),
+        propensity_model=propensity_model,
+        outcome_model=arguments["outcome_model"],
+        response_model=response_model,
+        folds=arguments["folds"],
         repeats=int(repeats),
-        seed=draw_seed(random_state),
-        progress=progress,
-        n_jobs=n_jobs,
+        seed=draw_seed(arguments["random_state"]),
+        progress=arguments["progress"],
+        n_jobs=arguments["n_jobs"],
         booster=booster,
     )
+
+
+def request_fields(arguments: Arguments) -> dict[str, Any]:
+    """Return those of a call's options that say how its table is to be read."""
+    names = {field.name for field in fields(Request)}
+    return {name: value for name, value in arguments.items() if name in names}
+
+
+class Source(Protocol):
+    """A user's table, in memory or on a cluster. It is all in which an entry point differs from its twin."""
+
+    @property
+    def booster(self) -> type[BoostedClassifier]:
+        """The default classifier."""
+
+    def read(self, request: Request, options: Options) -> Reading:
+        """Return the validated study."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """The `Source` of a frame, an array or a sparse matrix."""
+
+    X: TableLike
+    booster: type[BoostedClassifier] = TailoredLGBMClassifier
+
+    def read(self, request: Request, options: Options) -> Reading:
+        return read_table(self.X, request, options.fold_plan, options.check_scores, options.n_jobs)

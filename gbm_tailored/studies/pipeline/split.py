@@ -1,4 +1,4 @@
-"""The analysis of one set of folds: fit, adjust the scores, and estimate."""
+"""The analysis of one set of folds: cross-fit the models, adjust the scores, and estimate."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.inputs.covariates import Covariates
 from ..._core.rows.blocks import Blocks, side_by_side
-from ..._core.rows.records import FittedStudy, Scored, Study
+from ..._core.rows.records import Design, FittedStudy, Scored, Study
+from ..._core.types import Classifier
 from ...plugin.rules.base import BELOW_ONE
 from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.cross_fitting.backend import FoldModel
-from ...weighting.cross_fitting.fitting import CrossFitter
+from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold
+from ...weighting.cross_fitting.folds import Folds
 from ...weighting.diagnostics.overlap import scarce_share, widen_to_observed
 from ...weighting.estimators import formulas
 from ...weighting.estimators.bounds import Limits, clip_scores, trim_rows
@@ -22,8 +25,13 @@ from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean
 from ...weighting.estimators.rare_events import EventCounts, count_events
 from ...weighting.estimators.recalibration import CannotBalanceError, recalibrate
-from .clusters import with_cluster_levels
+from .fixed_effects import with_cluster_levels
 from .options import Options
+from .outcome.cross_fitting import cross_fit_outcomes
+from .outcome.model import with_treatment
+
+#: With fewer missing outcomes for a fold to train on, the chance of being observed is just each arm's rate.
+_LEAST_MISSING = 5
 
 
 @dataclass(frozen=True)
@@ -32,16 +40,54 @@ class CrossFit:
 
     study: Blocks[FittedStudy]
     score_models: Sequence[FoldModel]
-    outcome_models: Sequence[FoldModel]
+    outcome_models: Sequence[FoldModel] = ()
     #: The default outcome model's predictions before its trees, shape (2, n).
-    smooth_outcomes: Blocks[np.ndarray] | None
+    smooth_outcomes: Blocks[np.ndarray] | None = None
     #: Where outcomes are missing, each row's chance of having one.
-    response_chances: Blocks[np.ndarray] | None
+    response_chances: Blocks[np.ndarray] | None = None
     #: Where the predictions were given their clusters' levels, the model's own.
     own_outcomes: Blocks[np.ndarray] | None = None
 
 
-def _gaps(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Blocks[np.ndarray]:
+def cross_fit_scores(
+    fitter: CrossFitter, study: Blocks[Study], known: Blocks[np.ndarray] | None, options: Options
+) -> OutOfFold:
+    """Return the `known` scores or, without them, the checked out-of-fold scores of the propensity model."""
+    if known is not None:
+        return OutOfFold((), known)
+
+    def checked(p: np.ndarray) -> np.ndarray:
+        return options.check_scores(p, "the prediction of propensity_model (see clip=)") if p.size else p
+
+    assert options.propensity_model is not None
+    scores = fitter.scores(study, options.propensity_model)
+    return replace(scores, predictions=scores.predictions.map(checked))
+
+
+def _response_chances(fitter: CrossFitter, study: Blocks[Study], model: Classifier) -> Blocks[np.ndarray]:
+    """Return each row's chance of having an outcome, given its covariates and its treatment."""
+    schema = replace(fitter.backend.schema, width=fitter.backend.schema.width + 1, names=None)
+
+    def response(rows: Study) -> Design:
+        """Return the rows with being observed as their treatment."""
+        assert rows.observed is not None
+        X = Covariates(with_treatment(rows.X.values, rows.t), schema)
+        return Design(X=X, t=rows.observed.astype(np.int64), w=rows.w, groups=rows.groups, offset=rows.offset)
+
+    def missing_by_fold(rows: Design, folds: Folds) -> np.ndarray:
+        is_missing = (rows.t == 0) & (rows.w > 0)
+        return np.bincount(folds.held_out_in[is_missing], minlength=folds.count)
+
+    responses = study.map(response)
+    missing = responses.combine(fitter.folds, missing_by_fold).sum(lambda counts: counts)
+    if missing.sum() - missing.max() >= _LEAST_MISSING:
+        return fitter.silent().scores(responses, model, schema).predictions
+    observed = study.sum(lambda rows: rows.with_outcome().arm_totals())
+    rates = observed / study.sum(Study.arm_totals)
+    return study.map(lambda rows: rates[rows.t])
+
+
+def _population_gaps(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Blocks[np.ndarray]:
     """Return each row's share of the estimand's population, less its share of each arm under bounded weights."""
     limits = Limits.for_stable_weights(study, "ate")
 
@@ -49,9 +95,23 @@ def _gaps(study: Blocks[Study], scores: Blocks[np.ndarray], estimand: str) -> Bl
         scored = Scored(t=rows.t, w=rows.w, p=limits.clip(p))
         return np.array([scored.target(estimand), *scored.arm_weights(estimand)])
 
+    def gaps(weights: np.ndarray) -> np.ndarray:
+        population, *arms = weights / totals
+        return population - np.array(arms)
+
     weights = study.combine(scores, weights_of)
     totals = weights.sum(lambda block: block.sum(axis=1, keepdims=True))
-    return weights.map(lambda block: block[0] / totals[0] - block[1:] / totals[1:])
+    return weights.map(gaps)
+
+
+def _with_predictions(
+    study: Blocks[Study], scores: Blocks[np.ndarray], outcomes: Blocks[np.ndarray]
+) -> Blocks[FittedStudy]:
+    def fitted(rows: Study, predicted: list[np.ndarray]) -> FittedStudy:
+        p, (mu0, mu1) = predicted
+        return FittedStudy(**rows.parts(), p=p, mu0=mu0, mu1=mu1)
+
+    return study.combine(side_by_side([scores, outcomes]), fitted)
 
 
 def cross_fit_study(
@@ -61,43 +121,39 @@ def cross_fit_study(
     options: Options,
     outcome_rows: Blocks[Study] | None = None,
 ) -> CrossFit:
-    """`outcome_rows` is the study under other weights, if the outcome model is to learn from some rows only."""
+    """Cross-fit the scores, the outcomes and, if some outcomes are missing, the chance of having one.
 
-    def checked(p: np.ndarray) -> np.ndarray:
-        return options.check_scores(p, "the prediction of propensity_model (see clip=)") if p.size else p
-
-    def with_predictions(rows: Study, predicted: tuple[np.ndarray, np.ndarray]) -> FittedStudy:
-        p, (mu0, mu1) = predicted
-        return FittedStudy(**rows.parts(), p=p, mu0=mu0, mu1=mu1)
-
-    score_models: Sequence[FoldModel] = ()
-    if known is None:
-        scores = fitter.scores(study, options.propensity_model)
-        score_models, known = scores.models, scores.predictions.map(checked)
+    `outcome_rows` is the study under other weights, if the outcome model is to learn from some rows only.
+    """
+    scores = cross_fit_scores(fitter, study, known, options)
     learnt = outcome_rows or study
-    # With known scores, no error of the outcome model is a bias.
-    gaps = _gaps(learnt, known, options.estimand) if score_models else None
-    outcomes = fitter.outcomes(learnt, options.outcome_model, gaps)
+    gaps = None  # With known scores, no error of the outcome model is a bias.
+    if known is None:
+        gaps = _population_gaps(learnt, scores.predictions, options.estimand)
+    outcomes = cross_fit_outcomes(fitter, learnt, options.outcome_model, gaps)
     predicted, smooth = outcomes.predictions, outcomes.smooth
+    own = None
     if fitter.within_clusters:
+        own = predicted
         predicted = with_cluster_levels(learnt, predicted)
         smooth = smooth and with_cluster_levels(learnt, smooth)
-    fitted = study.combine(known.combine(predicted, lambda p, mu: (p, mu)), with_predictions)
+    fitted = _with_predictions(study, scores.predictions, predicted)
+
     chances = None
     if options.response_model is not None:
-        chances = fitter.response_chances(study, options.response_model)
+        chances = _response_chances(fitter, study, options.response_model)
         fitted = fitted.combine(chances, lambda rows, chance: replace(rows, response_weight=rows.observed / chance))
-    return CrossFit(
-        fitted, score_models, outcomes.models, smooth, chances, outcomes.predictions if fitter.within_clusters else None
-    )
+    return CrossFit(fitted, scores.models, outcomes.models, smooth, chances, own)
 
 
 @dataclass(frozen=True)
 class Split:
-    """`raw` holds the model's scores, and `final` the scores and weights behind the estimates."""
+    """The analysis of one set of folds."""
 
     estimand: str
+    #: The rows with the models' own scores.
     raw: Blocks[FittedStudy]
+    #: The rows with the scores, weights and predictions behind the estimates.
     final: Blocks[FittedStudy]
     rows_beyond_bound: int
     recalibrated: bool
@@ -105,18 +161,23 @@ class Split:
     events: EventCounts | None
 
     def finish(self, statistic: Linearised, method: str) -> Estimate:
+        """Return a statistic of the final rows with its standard error."""
         added = None if self.events is None else self.events.added_variance()
         return as_estimate(statistic, self.final, method, self.estimand, added)
 
     def estimate(self, formula: Callable[[Any, str], Linearised], method: str) -> Estimate:
+        """Return the estimate by one of the `formulas`, under the name `method`."""
         return self.finish(formula(self.final, self.estimand), method)
 
     def mean(self, arm: int, estimand: str | None = None) -> ArmMean:
         """Return an arm's mean outcome in the population of the analysis, or of another `estimand`."""
-        added = 0.0 if self.events is None else float(self.events.added_variance()[arm])
-        return replace(ArmMean.of(self.final, estimand or self.estimand, arm), added_variance=added)
+        mean = ArmMean.of(self.final, estimand or self.estimand, arm)
+        if self.events is None:
+            return mean
+        return replace(mean, added_variance=float(self.events.added_variance()[arm]))
 
     def main_estimates(self) -> dict[str, Estimate]:
+        """Return AIPW, Hajek and IPW, by name."""
         found = {"aipw": self.estimate(formulas.aipw_effect, "aipw")}
         for method in ("hajek", "ipw"):
             weighted = formulas.EFFECTS[method](self.final, self.estimand)
@@ -131,7 +192,10 @@ class Split:
         return self.raw.combine(self.final, lambda before, after: replace(before, w=after.w))
 
     def scarce_share(self) -> float:
-        """Overlap is judged on the raw scores, whose order owes nothing to a row's own treatment."""
+        """Return the share of the population that lacks counterparts.
+
+        It is judged on the raw scores, whose order owes nothing to a row's own treatment.
+        """
         return scarce_share(self.kept(), self.estimand)
 
 
@@ -141,42 +205,51 @@ def _recalibrated(
     """Balance `outcomes`, if given. The noise of small clusters' levels would bias AIPW, were it in the scores too."""
     if outcomes is None:
         return recalibrate(study, estimand, lenient)
-    balanced = recalibrate(
-        study.combine(outcomes, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1])), estimand, lenient
-    )
+    own = study.combine(outcomes, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1]))
+    balanced = recalibrate(own, estimand, lenient)
     return study.combine(balanced, lambda rows, new: replace(rows, p=new.p, loose_p=new.loose_p))
 
 
 def analyse_split(raw: Blocks[FittedStudy], options: Options, own_outcomes: Blocks[np.ndarray] | None = None) -> Split:
-    """Trim, recalibrate, clip. Trimming comes first, so that the outcome has no say in the population."""
-    estimand, final, beyond, recalibrated = options.estimand, raw, 0, options.recalibrate
+    """Trim, recalibrate and clip. Trimming comes first, so that the outcome has no say in the population."""
+    estimand = options.estimand
     is_ours = isinstance(options.propensity_model, BoostedClassifier)
+    final = raw
+    beyond_bound = 0
     if options.trim:
         limits = Limits.for_estimand(estimand, options.trim)
         if is_ours:
             limits = widen_to_observed(raw, limits)
-        final, beyond = trim_rows(raw, limits, options.trim), limits.count(raw)
+        final = trim_rows(raw, limits, options.trim)
+        beyond_bound = limits.count(raw)
+
+    recalibrated = options.recalibrate
     if recalibrated:
         try:
             final = _recalibrated(final, estimand, is_ours, own_outcomes)
         except CannotBalanceError:
             recalibrated = False
+
     if options.clip:
         limits = Limits.for_estimand(estimand, options.clip)
-        final, beyond = clip_scores(final, limits), limits.count(final)
-    fitted = recalibrated or options.propensity_model is not None
-    return Split(estimand, raw, final, beyond, recalibrated, fitted, count_events(final, estimand))
+        beyond_bound = limits.count(final)
+        final = clip_scores(final, limits)
+    scores_are_fitted = recalibrated or options.propensity_model is not None
+    return Split(estimand, raw, final, beyond_bound, recalibrated, scores_are_fitted, count_events(final, estimand))
+
+
+def _mean_of_repeats(repeats: list[FittedStudy]) -> FittedStudy:
+    means: dict[str, Any] = {}
+    for name in ("w", "mu0", "mu1", "response_weight"):
+        if getattr(repeats[0], name) is not None:
+            means[name] = np.mean([getattr(rows, name) for rows in repeats], axis=0)
+    p = np.mean([rows.p for rows in repeats], axis=0)
+    loose_p = np.mean([rows.loosened().p for rows in repeats], axis=0)
+    return replace(repeats[0], **means, p=np.minimum(p, BELOW_ONE), loose_p=np.minimum(loose_p, BELOW_ONE))
 
 
 def average(repeats: Sequence[Blocks[FittedStudy]]) -> Blocks[FittedStudy]:
     """Return the study with the mean of the repeats' scores, predictions and weights."""
     if len(repeats) == 1:
         return repeats[0]
-
-    def mean(blocks: list[FittedStudy]) -> FittedStudy:
-        names = [name for name in ("p", "w", "mu0", "mu1", "response_weight") if getattr(blocks[0], name) is not None]
-        means = {name: np.mean([getattr(block, name) for block in blocks], axis=0) for name in names}
-        loose = np.minimum(np.mean([block.loosened().p for block in blocks], axis=0), BELOW_ONE)
-        return replace(blocks[0], **means | {"p": np.minimum(means["p"], BELOW_ONE), "loose_p": loose})
-
-    return side_by_side(repeats).map(mean)
+    return side_by_side(repeats).map(_mean_of_repeats)

@@ -15,10 +15,10 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Study
 from ..._core.rows.sums import Sums
 from ..._core.warnings import DataWarning, LeakageWarning, OverlapWarning, SmallSampleWarning
-from ...weighting.cross_fitting.reading import Reading
-from ...weighting.cross_fitting.screening import screen
 from ...weighting.diagnostics.copies import check_no_copies
 from ...weighting.diagnostics.suspects import suspect_columns
+from ...weighting.reading import Reading
+from ...weighting.screening import screen
 from .outcomes import FittedSurvival, Hazards
 from .request import CENSORED, COMPETING, EVENT, SurvivalRequest
 

@@ -25,6 +25,7 @@ from ..._core.types import BoolArray, FloatArray, IntArray, Matrix
 from ...weighting.cross_fitting.backend import FoldModel
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.cross_fitting.folds import Folds
+from ..pipeline.outcome.cross_fitting import cross_fit_outcomes
 from ..pipeline.outcome.model import with_treatment as with_column
 from .grid import GridStudy, draws_for, sums_from_each_step
 from .request import CENSORED, COMPETING, EVENT
@@ -204,7 +205,7 @@ def _learn_grades(
     backend = replace(fitter.backend, schema=schema)  # type: ignore[type-var]
     on_sample = replace(fitter, backend=backend, folds=drawn.map(lambda block: block.folds))
     # As with known scores, the model stops at its best round: noise in a hazard is noise in the weights.
-    models = [_GradeModel(model, sampler) for model in on_sample.outcomes(sample, None).models]
+    models = [_GradeModel(model, sampler) for model in cross_fit_outcomes(on_sample, sample).models]
     grades = fitter.predict(study, models, (period.max() + 1, 2)).predictions
     return grades.store(lambda values, _: values.T.astype(np.uint8), None)
 

@@ -6,7 +6,7 @@ import datetime
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -30,6 +30,8 @@ _MOST_TIMES = 500
 #: A time this close to the horizon, relatively, is the horizon: 4.1 in float32 is not quite 4.1.
 _ROUNDING = 1e-7
 _DURATIONS = (datetime.timedelta, np.timedelta64)
+#: A point in follow-up: a number, or a duration.
+Time: TypeAlias = float | datetime.timedelta | np.timedelta64
 
 
 def _holds(values: np.ndarray, kind: str, types: Any) -> bool:
@@ -38,7 +40,7 @@ def _holds(values: np.ndarray, kind: str, types: Any) -> bool:
     )
 
 
-def _read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
+def read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
     """Return a new vector of times, with durations in days, and whether they were durations."""
     array = as_vector(values, name)
     refuse_rows(
@@ -100,7 +102,7 @@ class SurvivalRequest(Request):
         """Return the times that the curves must hold, in rising order. The last is the horizon."""
         if isinstance(self.horizon, bool) or not isinstance(self.horizon, (numbers.Real, *_DURATIONS)):
             raise ValueError(f"horizon must be a number, or a duration such as a timedelta, got {self.horizon!r}")
-        (horizon,), _ = _read_times([self.horizon], "horizon")
+        (horizon,), _ = read_times([self.horizon], "horizon")
         if horizon == 0:
             raise ValueError("horizon must be above 0")
         if self.times is None:
@@ -112,7 +114,7 @@ class SurvivalRequest(Request):
         return np.union1d(times, horizon)
 
     def _in_units_of_horizon(self, values: Any, name: str) -> np.ndarray:
-        times, are_durations = _read_times(values, name)
+        times, are_durations = read_times(values, name)
         if are_durations and not self.in_days:
             raise ValueError(
                 f"{name} holds durations, but horizon={self.horizon!r} has no unit; give both as durations, such as "

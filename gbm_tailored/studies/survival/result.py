@@ -35,7 +35,7 @@ from .follow_ups import InArms, RiskFollowUps, estimate_in_arms, restricted_mean
 from .grid import round_times
 from .kaplan_meier import KaplanMeier
 from .outcomes import UnadjustedRisks
-from .request import SurvivalRequest, _read_times
+from .request import SurvivalRequest, read_times
 from .run import SurvivalAnalysis
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ class SurvivalResult(TwoArmResult):
 
         Between the times of `curve_table`, a risk rises in step with its arm's observed events.
         """
-        wanted, are_durations = _read_times(times if np.ndim(times) else [times], "times")
+        wanted, are_durations = read_times(times if np.ndim(times) else [times], "times")
         if are_durations and self.time_unit is None:
             raise ValueError("times holds durations, but the study's times had no unit; give numbers")
         refuse_rows(wanted > self.horizon * (1 + _SAME_TIME), "times", "values beyond the horizon")

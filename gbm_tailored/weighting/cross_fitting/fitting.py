@@ -1,49 +1,61 @@
-"""Fit a model in each fold, and predict the rows that it did not see."""
+"""Fit a model in each fold, predict the rows that it did not see, and find which columns those predictions use."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from ..._core.inputs.covariates import Covariates, Schema
+from ..._core.inputs.covariates import Covariates, Schema, to_dense
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import Design, Rows, Study
-from ...studies.pipeline.outcome.cross_fitting import OutOfFold, default_outcomes
-from ...studies.pipeline.outcome.model import with_treatment
+from ..._core.rows.records import Design, Rows
+from ..._core.types import Classifier, Regressor
 from .backend import Backend, FoldModel
 from .folds import Folds, training_rows
 
 Model = TypeVar("Model", bound=FoldModel)
 
-#: With fewer missing outcomes to train on, the chance of being observed is just each arm's rate.
-_LEAST_MISSING = 5
+#: For importances, each model predicts about 20,000 shuffled rows, and at most 5 million cells at once.
+_SHUFFLED_ROWS = 20_000
+_SHUFFLED_CELLS = 5_000_000
+#: However wide the table, a fold shuffles 8 rows of each block.
+_LEAST_SHUFFLED_ROWS = 8
+
+
+@dataclass(frozen=True)
+class OutOfFold:
+    """Each fold's model, and each row's prediction by the model that did not see it."""
+
+    models: Sequence[FoldModel]
+    predictions: Blocks[np.ndarray]
 
 
 def _no_tick() -> None:
-    pass
+    """Stand in for a progress bar."""
 
 
-def _predict(block: tuple[Design, Folds], models: Sequence[FoldModel], shape: tuple[int, ...]) -> np.ndarray:
+def _predict_held_out(block: tuple[Design, Folds], models: Sequence[FoldModel], shape: tuple[int, ...]) -> np.ndarray:
     rows, folds = block
     predictions = np.empty((*shape, len(rows.t)))
     for fold, model in enumerate(models):
-        if (test := folds.test(fold)).size:
+        test = folds.test(fold)
+        if test.size:
             predictions[..., test] = model.predict(rows.X.take(test))
     return predictions
 
 
 @dataclass(frozen=True)
 class CrossFitter:
-    """One set of folds. `tick` is called after each fold's fit."""
+    """One set of folds, on which scores and any other models are fitted."""
 
     backend: Backend
     folds: Blocks[Folds]
     seed: int
-    tick: Callable[[], Any] = _no_tick
+    #: Called after each fold's fit.
+    tick: Callable[[], object] = _no_tick
     #: True where the covariates name the clusters, and the treatment varies within them.
     within_clusters: bool = False
     #: The columns that no model may read.
@@ -51,13 +63,22 @@ class CrossFitter:
 
     @property
     def count(self) -> int:
+        """The number of folds."""
         return self.folds.each(lambda folds: folds.count)[0]
 
-    def _readable(self, study: Blocks[Rows]) -> Blocks[Rows]:
+    def readable(self, study: Blocks[Rows]) -> Blocks[Rows]:
+        """Return the study with its `ignored` columns blanked."""
         ignored = list(self.ignored)
-        return study.map(lambda rows: replace(rows, X=rows.X.without(ignored))) if ignored else study
+        if not ignored:
+            return study
+        return study.map(lambda rows: replace(rows, X=rows.X.without(ignored)))
 
-    def each_fold(self, fit: Callable[[int], Model], model: Any) -> list[Model]:
+    def silent(self) -> CrossFitter:
+        """Return the fitter for fits that the progress bar does not count."""
+        return replace(self, tick=_no_tick)
+
+    def each_fold(self, fit: Callable[[int], Model], model: Classifier | Regressor | None = None) -> list[Model]:
+        """Return ``fit(fold)`` for each fold. The kind of `model` decides whether folds run side by side."""
         fitted = []
         for found in self.backend.for_each_fold(fit, self.count, model):
             fitted.append(found)
@@ -65,44 +86,63 @@ class CrossFitter:
         return fitted
 
     def predict(self, study: Blocks[Design], models: Sequence[FoldModel], shape: tuple[int, ...]) -> OutOfFold:
+        """Predict each row by the model of the fold that holds it out. One row's prediction has this `shape`."""
         pairs = study.combine(self.folds, lambda rows, folds: (rows, folds))
-        return OutOfFold(models, pairs.store(partial(_predict, shape=shape), models))
+        predictions = pairs.store(partial(_predict_held_out, shape=shape), models)
+        return OutOfFold(models, predictions)
 
-    def scores(self, study: Blocks[Design], model: Any) -> OutOfFold:
-        return self._classify(self._readable(study), model, self.backend.schema)
+    def scores(self, study: Blocks[Design], model: Classifier, schema: Schema | None = None) -> OutOfFold:
+        """Return each row's out-of-fold chance that `t` is 1. Give a `schema` if `X` has further columns."""
+        study = self.readable(study)
+        columns = self.backend.schema if schema is None else schema
 
-    def _classify(self, study: Blocks[Design], model: Any, schema: Schema) -> OutOfFold:
         def fit(fold: int) -> FoldModel:
-            return self.backend.fit_scores(model, training_rows(study, self.folds, fold), schema, self.seed, self.count)
+            training = training_rows(study, self.folds, fold)
+            return self.backend.fit_scores(model, training, columns, self.seed, self.count)
 
         return self.predict(study, self.each_fold(fit, model), ())
 
-    def response_chances(self, study: Blocks[Study], model: Any) -> Blocks[np.ndarray]:
-        """Return each row's chance of having an outcome, given its covariates and its treatment."""
-        schema = replace(self.backend.schema, width=self.backend.schema.width + 1, names=None)
 
-        def response(rows: Study) -> Design:
-            assert rows.observed is not None
-            X = Covariates(with_treatment(rows.X.values, rows.t), schema)
-            return Design(X=X, t=rows.observed.astype(np.int64), w=rows.w, groups=rows.groups, offset=rows.offset)
+def _squared_changes(model: FoldModel, rows: Design) -> np.ndarray:
+    """Return the weighted sum of squared changes in the predictions, as each column in turn is shuffled."""
+    schema = rows.X.schema
+    values = to_dense(rows.X.values)
+    width = schema.width
 
-        def missing_by_fold(rows: Design, folds: Folds) -> np.ndarray:
-            return np.bincount(folds.held_out_in[(rows.t == 0) & (rows.w > 0)], minlength=folds.count)
+    def predict(matrix: np.ndarray) -> np.ndarray:
+        return model.predict(Covariates(schema.stored(matrix), schema))
 
-        responses = study.map(response)
-        missing = responses.combine(self.folds, missing_by_fold).sum(lambda counts: counts)
-        if missing.sum() - missing.max() < _LEAST_MISSING:
-            rates = study.sum(lambda rows: rows.with_outcome().arm_totals()) / study.sum(Study.arm_totals)
-            return study.map(lambda rows: rates[rows.t])
-        return replace(self, tick=_no_tick)._classify(responses, model, schema).predictions
+    before = predict(values)[..., None, :]
+    changes = np.zeros(width)
+    batches = min(width, 1 + width * values.size // _SHUFFLED_CELLS)
+    for columns in np.array_split(np.arange(width), batches):
+        copies = np.tile(values, (len(columns), 1, 1))
+        shuffled = np.roll(values[:, columns], 1, axis=0)
+        copies[np.arange(len(columns)), :, columns] = shuffled.T
+        after = predict(copies.reshape(-1, width))
+        after = after.reshape(*after.shape[:-1], len(columns), -1)
+        squares = (after - before) ** 2 @ rows.w
+        changes[columns] = squares.reshape(-1, len(columns)).sum(axis=0)
+    return changes
 
-    def outcomes(self, study: Blocks[Study], model: Any, gaps: Blocks[np.ndarray] | None = None) -> OutOfFold:
-        """Predict the outcomes without and with treatment, by `model` or, for None, by the default one.
 
-        `gaps`, shape (arms, rows), is each row's share of the population, less its share of the weighted arm.
-        """
-        study = self._readable(study).map(Study.with_outcome)
-        if model is None:
-            return default_outcomes(self, study, gaps)
-        fit = partial(self.backend.fit_arms, model, study, self.folds, seed=self.seed)
-        return self.predict(study, self.each_fold(fit, model), (2,))
+def _changes_in_block(block: tuple[Design, Folds], models: Sequence[FoldModel], blocks: int) -> np.ndarray:
+    rows, folds = block
+    rng = np.random.default_rng(0)
+    width = rows.X.schema.width
+    size = max(_LEAST_SHUFFLED_ROWS, _SHUFFLED_ROWS // (width * blocks))
+    changes = np.zeros(width)
+    for fold, model in enumerate(models):
+        test = folds.test(fold)
+        sample = rng.permutation(test[rows.w[test] > 0])[:size]
+        if len(sample) > 1:
+            changes += _squared_changes(model, rows.take(sample))
+    return changes
+
+
+def permutation_importances(study: Blocks[Design], folds: Blocks[Folds], models: Sequence[FoldModel]) -> np.ndarray:
+    """Return each column's share in the squared change of the out-of-fold predictions when it alone is shuffled."""
+    pairs = study.combine(folds, lambda rows, assigned: (rows, assigned))
+    by_block = pairs.store(partial(_changes_in_block, blocks=len(study.blocks)), models)
+    changes = by_block.sum(lambda part: part)
+    return changes / changes.sum() if changes.any() else changes

@@ -2,46 +2,104 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import clone
 
 from ..._core.inputs.covariates import Covariates, Schema
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import Design, Study
+from ..._core.rows.records import Design
 from ..._core.runtime import one_blas_thread, release_freed_memory, usable_cores
-from ...studies.pipeline.outcome import model as outcome
-from ...studies.pipeline.outcome.model import OutcomeModel, OutcomeStart, TreeSettings
+from ..._core.types import Classifier, NativeSeries, Regressor, TableLike
 from ..classifiers.boosted import BoostedClassifier, thread_count
 from ..classifiers.lgbm import LIGHTGBM_BASICS, lightgbm_subset
-from .backend import T
-from .folds import Folds, make_folds
-from .other_models import ArmModels, RowReader, ScoreModel, fit_arm_models, fit_score_model, outcome_levels
+from .backend import GrownTrees, RegressionJob, T
+from .folds import Folds, FoldsLike, assign_folds
+from .other_models import RowReader, ScoreModel, fit_score_model
+
+if TYPE_CHECKING:
+    import lightgbm
 
 
-def _starts_with_terms(model: Any) -> bool:
-    """None stands for the default outcome model."""
-    return model is None or (isinstance(model, BoostedClassifier) and model._starts_from_regression(True))
+def _fits_terms(model: Classifier | Regressor | None) -> bool:
+    """Say if a fit is, or begins with, that of a term model."""
+    if isinstance(model, BoostedClassifier):
+        return model._starts_from_regression(True)
+    return model is None
+
+
+def _lightgbm_params(job: RegressionJob, threads: int) -> dict[str, Any]:
+    settings = job.settings
+    return LIGHTGBM_BASICS | {
+        "objective": "binary" if job.binary else "regression",
+        "num_leaves": settings.leaves,
+        "max_bin": settings.bins,
+        "learning_rate": settings.learning_rate,
+        "min_child_samples": settings.least_leaf_rows,
+        "reg_lambda": settings.l2,
+        "feature_pre_filter": False,
+        "num_threads": threads,
+        "verbose": -1,
+    }
+
+
+def _untrained_boosters(job: RegressionJob, schema: Schema, params: dict[str, Any]) -> list[lightgbm.Booster]:
+    """Return a booster for each fold, which validates on the fold's held-out rows. The table is binned once."""
+    import lightgbm
+
+    rows = job.rows.only()
+    folds = job.folds.only()
+    binned = lightgbm.Dataset(rows.X.values, rows.y, categorical_feature=list(schema.categories), params=params)
+    binned.construct()
+    release_freed_memory()
+
+    def subset(positions: np.ndarray, margins: np.ndarray) -> lightgbm.Dataset:
+        return lightgbm_subset(binned, positions, rows.y[positions], rows.w[positions], margins[positions])
+
+    boosters = []
+    for fold, start in enumerate(job.starts):
+        margins = start(rows.X.values)
+        train = subset(folds.train(fold), margins)
+        test = subset(folds.test(fold), margins)
+        boosters.append(lightgbm.Booster(params, train).add_valid(test, "held out"))
+    return boosters
+
+
+def _held_out_loss(booster: lightgbm.Booster) -> float:
+    _, _, loss, *_ = booster.eval_valid()[0]
+    return loss
+
+
+def _first_trees(booster: lightgbm.Booster, rounds: int, threads: int) -> GrownTrees:
+    """Return a booster's first trees, in a copy that does not hold on to the rows."""
+    import lightgbm
+
+    trees = lightgbm.Booster(model_str=booster.model_to_string(rounds))
+    margins = partial(trees.predict, raw_score=True, num_threads=threads)
+    return GrownTrees(trees, margins, trees.feature_importance("gain"), rounds)
 
 
 @dataclass(frozen=True)
 class MemoryBackend:
-    """`X` is the table as the user gave it, for models that read frames."""
+    """Fits models in this process. `Backend` describes the methods."""
 
-    X: Any
+    #: The table as the user gave it, for models that read frames.
+    X: TableLike | None
     schema: Schema
     n_jobs: int | None = None
+    #: The size of the encoded table, which decides whether threads pay.
     cells: int = 0
     #: Where the rows are pieces of counts, each one's row in `X`.
     source: np.ndarray | None = None
 
     @classmethod
-    def of(cls, X: Any, data: Covariates, n_jobs: int | None = None) -> MemoryBackend:
+    def of(cls, X: TableLike | None, data: Covariates, n_jobs: int | None = None) -> MemoryBackend:
+        """Return the back end for the table `X`, which is encoded as `data`."""
         return cls(X, data.schema, n_jobs, data.values.size)
 
     @property
@@ -49,15 +107,21 @@ class MemoryBackend:
         index = getattr(self.X, "index", None)
         return index if hasattr(index, "equals") else None
 
-    def deal(self, study: Blocks[Design], folds: Any, seed: int) -> Blocks[Folds]:
-        return Blocks(make_folds(folds, study.only(), seed))
+    def assign_folds(self, study: Blocks[Design], folds: FoldsLike, seed: int) -> Blocks[Folds]:
+        return Blocks(assign_folds(study.only(), folds, seed))
 
-    def _threads(self, model: Any) -> int:
-        return thread_count(self.n_jobs if model is None else model.n_jobs, self.cells) or usable_cores()
+    def reader_for(self, model: Classifier | Regressor) -> RowReader:
+        return RowReader.for_model(model, self.X, self.source)
 
-    def for_each_fold(self, fit: Callable[[int], T], count: int, model: Any) -> Iterator[T]:
-        """Term models are fitted side by side, on one BLAS thread each. Their matrices are too thin to share out."""
-        if not _starts_with_terms(model):
+    def _threads(self, model: Classifier | Regressor | None) -> int:
+        n_jobs = getattr(model, "n_jobs", self.n_jobs)
+        return thread_count(n_jobs, self.cells) or usable_cores()
+
+    def for_each_fold(
+        self, fit: Callable[[int], T], count: int, model: Classifier | Regressor | None = None
+    ) -> Iterator[T]:
+        """Fit term models side by side, on one BLAS thread each. Their matrices are too thin to share out."""
+        if not _fits_terms(model):
             yield from map(fit, range(count))
             return
         threads = min(self._threads(model), count)
@@ -69,65 +133,34 @@ class MemoryBackend:
                 release_freed_memory()
                 yield fitted
 
-    def fit_scores(self, model: Any, training: Blocks[Design], schema: Schema, seed: int, folds: int) -> ScoreModel:
-        """The `folds` that are fitted side by side share the threads."""
-        read = RowReader.for_model(model, self.X, self.source)
-        if not _starts_with_terms(model):
+    def fit_scores(
+        self, model: Classifier, training: Blocks[Design], schema: Schema, seed: int, folds: int
+    ) -> ScoreModel:
+        """Fit one fold's classifier. Folds that are fitted side by side share the threads."""
+        read = self.reader_for(model)
+        if not (isinstance(model, BoostedClassifier) and _fits_terms(model)):
             return fit_score_model(model, read, training.only(), seed)
-        share = clone(model).set_params(n_jobs=max(self._threads(model) // folds, 1))
-        fitted = fit_score_model(share, read, training.only(), seed)
+        threads = max(self._threads(model) // folds, 1)
+        fitted = fit_score_model(clone(model).set_params(n_jobs=threads), read, training.only(), seed)
         fitted.classifier.set_params(n_jobs=model.n_jobs)
         return fitted
 
-    def fit_arms(self, model: Any, study: Blocks[Study], folds: Blocks[Folds], fold: int, seed: int) -> ArmModels:
-        rows, train = study.only(), folds.only().train(fold)
-        train = train[rows.w[train] > 0]
-        arms = [rows.take(train[rows.t[train] == arm]) for arm in (0, 1)]
-        read = RowReader.for_model(model, self.X, self.source)
-        return fit_arm_models(model, read, arms, outcome_levels(model, rows.y[rows.w > 0]), seed)
-
-    def grow_outcome_trees(
-        self, study: Blocks[Study], folds: Blocks[Folds], starts: Sequence[OutcomeStart], settings: TreeSettings
-    ) -> list[OutcomeModel]:
-        """The folds grow in step, and their joint held-out loss says when to stop."""
-        import lightgbm
-
-        rows, dealt, units = study.only(), folds.only(), starts[0].units
+    def grow_trees(self, job: RegressionJob) -> list[GrownTrees]:
+        """Grow the folds' trees in step, with LightGBM. Their joint held-out loss says when to stop."""
         threads = thread_count(self.n_jobs, self.cells)
-        params = LIGHTGBM_BASICS | {
-            "objective": "binary" if units.binary else "regression",
-            "num_leaves": settings.leaves,
-            "max_bin": settings.bins,
-            "learning_rate": settings.learning_rate,
-            "min_child_samples": settings.least_leaf_rows,
-            "reg_lambda": settings.l2,
-            "feature_pre_filter": False,
-            "num_threads": threads,
-            "verbose": -1,
-        }
-        label, matrix = units.label(rows.y), outcome.with_treatment(rows.X.values, rows.t)
-        binned = lightgbm.Dataset(matrix, label, categorical_feature=list(self.schema.categories), params=params)
-        binned.construct()
-        release_freed_memory()
-
-        boosters = []
-        for fold, start in enumerate(starts):
-            margins, parts = start.matrix_margins(matrix), (dealt.train(fold), dealt.test(fold))
-            train, test = (lightgbm_subset(binned, i, label[i], rows.w[i], margins[i]) for i in parts)
-            boosters.append(lightgbm.Booster(params, train).add_valid(test, "held out"))
-
-        shares, losses = np.bincount(dealt.held_out_in, rows.w), list[float]()
-        while not (losses and settings.is_done(losses)):
-            for booster in boosters:
+        boosters = _untrained_boosters(job, self.schema, _lightgbm_params(job, threads))
+        fold_weights = np.bincount(job.folds.only().held_out_in, job.rows.only().w, len(boosters))
+        losses: list[float] = []
+        while not job.settings.is_done(losses):
+            loss = 0.0
+            for booster, weight in zip(boosters, fold_weights, strict=True):
                 booster.update()
-            losses.append(sum(w * b.eval_valid()[0][2] for w, b in zip(shares, boosters, strict=True) if w))
-        models, kept = [], settings.rounds_to_keep(losses)
-        for start, booster in zip(starts, boosters, strict=True):
-            trees = lightgbm.Booster(model_str=booster.model_to_string(kept))  # Frees the rows.
-            predict = partial(trees.predict, raw_score=True, num_threads=threads)
-            models.append(OutcomeModel(start, trees, predict, trees.feature_importance("gain"), kept))
-        return models
+                if weight:
+                    loss += weight * _held_out_loss(booster)
+            losses.append(loss)
+        rounds = job.settings.rounds_to_keep(losses)
+        return [_first_trees(booster, rounds, threads) for booster in boosters]
 
     @staticmethod
-    def columns(blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, Any]:
+    def columns(blocks: Blocks[dict[str, np.ndarray]]) -> dict[str, NativeSeries]:
         return blocks.only()

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.inputs.labels import spelling_variants
-from ..diagnostics.censoring import censored_outcome
-from ..diagnostics.copies import check_no_copies
-from ..diagnostics.repeated_rows import collapsed_rows, repeated_rows
-from ..diagnostics.suspects import suspect_columns
+from .._core.inputs.labels import spelling_variants
+from .diagnostics.censoring import censored_outcome
+from .diagnostics.copies import check_no_copies
+from .diagnostics.repeated_rows import collapsed_rows, repeated_rows
+from .diagnostics.suspects import suspect_columns
 from .reading import Reading
 
 
