@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,15 +56,16 @@ def _terms(schema: Schema, is_flag: BoolArray) -> list[_Term]:
     return terms + [_Term(position, "missing") for position in schema.incomplete]
 
 
+def _add_up(rows: FittedStudy, t: int, estimand: str, centre: FloatArray) -> ColumnSums:
+    """Sum the terms over the arm `t`: as plain rows, under the sample weights, and under all weights."""
+    in_arm = rows.t == t
+    weightings = [rows.sizes() * in_arm, rows.w * in_arm, rows.arm_weights(estimand)[t]]
+    return expanded_sums(rows.X, np.array(weightings), centre)
+
+
 def _figures(arm: WeightedArm, centre: FloatArray, is_number: BoolArray) -> dict[str, FloatArray]:
     """Return an arm's count, means and standard deviations of every term."""
-
-    def add_up(rows: FittedStudy) -> ColumnSums:
-        in_arm = rows.t == arm.t
-        weightings = [rows.sizes() * in_arm, rows.w * in_arm, rows.arm_weights(arm.estimand)[arm.t]]
-        return expanded_sums(rows.X, np.array(weightings), centre)
-
-    sums = arm.study.sum(add_up)
+    sums = arm.study.sum(partial(_add_up, t=arm.t, estimand=arm.estimand, centre=centre))
     present = sums.weight[0]
     marked = sums.first[0] + centre * present
     bessel = safe_divide(present, present - 1, np.nan)
