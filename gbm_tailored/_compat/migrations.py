@@ -6,4 +6,7 @@ opening an objective loads nothing above the plugin.
 
 
 class Retired:
-    """The attributes of an object whose class is gone, for the migration of the object that holds it to unpack."""
+    """The attributes of an object whose class is gone, for the migration of the object that holds it to unpack.
+
+    Many identifiers share this home, so none of them may have migrations. One that has needs an empty class of its own.
+    """
