@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,9 +12,13 @@ from ..._core.inputs.covariates import Schema
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Study
 from ...weighting.cross_fitting.backend import FoldModel
+from ...weighting.cross_fitting.clusters import find_named_clusters
 from ...weighting.cross_fitting.fitting import CrossFitter, permutation_importances
 from .options import Options, default_rule
 from .split import CrossFit, Split, analyse_split, cross_fit_study
+
+#: Cross-fits one set of folds, given the study, any known scores, and the options.
+CrossFitStep: TypeAlias = Callable[[CrossFitter, Blocks[Study], Blocks[np.ndarray] | None, Options], CrossFit]
 
 #: A warning names up to 5 covariates that each have 5% of a model's importance.
 _MOST_NAMED = 5
@@ -73,7 +78,9 @@ class Fitting:
         leading = np.argsort(-shares, kind="stable")[:_MOST_NAMED]
         return [self.schema.label(j) for j in leading if shares[j] >= _LEADING_SHARE]
 
-    def refit_without(self, columns: list[int], kept: Blocks[Study]) -> Split:
+    def refit_without(
+        self, columns: list[int], kept: Blocks[Study], cross_fit: CrossFitStep = cross_fit_study
+    ) -> Split:
         """Repeat the first split's analysis on the rows `kept`, as if these covariates had not been measured.
 
         Known scores cannot forget a covariate, so the default model takes their place.
@@ -88,6 +95,9 @@ class Fitting:
             model = options.booster(default_rule(options.estimand), n_jobs=options.n_jobs)
             options = replace(options, propensity_model=model, recalibrate=True)
         study = self.study.map(lambda rows: replace(rows, X=rows.X.without(columns)))
-        short = cross_fit_study(self.fitters[0], study, None, options)
+        fitter = self.fitters[0]
+        if set(find_named_clusters(self.study, self.schema).columns) <= set(columns):
+            fitter = replace(fitter, within_clusters=False)
+        short = cross_fit(fitter, study, None, options)
         raw = short.study.combine(kept, lambda rows, final: replace(rows, w=final.w))
         return analyse_split(raw, replace(options, trim=None), short.own_outcomes)
