@@ -14,6 +14,7 @@ from ..._core.inputs.validation import ARM_NAMES, format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Study
 from ..._core.rows.sums import Sums
+from ..._core.types import Label
 from ..._core.warnings import DataWarning, LeakageWarning, OverlapWarning, SmallSampleWarning
 from ...weighting.diagnostics.copies import check_no_copies
 from ...weighting.diagnostics.suspects import suspect_columns
@@ -22,10 +23,13 @@ from ...weighting.screening import screen
 from .outcomes import FittedSurvival, Hazards
 from .request import CENSORED, COMPETING, EVENT, SurvivalRequest
 
-#: With fewer than 10 rows at risk, the end of a curve is rough; so is a subgroup's effect with fewer than 5 events.
-_LEAST_AT_RISK, _LEAST_EVENTS = 10, 5
+#: With fewer than 10 rows at risk, the end of a curve is rough.
+_LEAST_AT_RISK = 10
+#: So is a subgroup's effect with fewer than 5 events in an arm.
+_LEAST_EVENTS = 5
 #: Censoring weights are extreme if 5% of the target population needs one above 20.
-_EXTREME_WEIGHT, _EXTREME_SHARE = 20, 0.05
+_EXTREME_SHARE = 0.05
+_EXTREME_WEIGHT = 20
 
 
 def _check_follow_up(study: Blocks[Study], request: SurvivalRequest, horizon: float) -> None:
@@ -53,13 +57,16 @@ def _check_follow_up(study: Blocks[Study], request: SurvivalRequest, horizon: fl
 
 
 def _check_coding(study: Blocks[Study], request: SurvivalRequest) -> list[Warning]:
-    """A status without a censored row may be mistyped, or coded 1 and 2 as in R."""
+    """Warn of a status without a censored row. It may be mistyped, or coded 1 and 2 as in R."""
+    if request.censored_is_implied:
+        return []
+    censored = request.censored_labels([])
     counts = study.sum(lambda rows: np.bincount(rows.status, minlength=3))  # type: ignore[arg-type]
-    if counts[CENSORED] or not counts[COMPETING] or not request.censored_labels([]):
+    if counts[CENSORED] or not counts[COMPETING] or not censored:
         return []
     message = (
         f"No row is censored, and {counts[COMPETING]:,} rows count as competing events: {request.name('status')} never "
-        f"has the value {' or '.join(map(repr, request.censored_labels([])))}. If other values mean censored, name "
+        f"has the value {' or '.join(map(repr, censored))}. If other values mean censored, name "
         "them, as in event=2, censored=1. If nobody was censored, say so by censored=[]."
     )
     return [DataWarning(message)]
@@ -69,7 +76,7 @@ def screen_survival(reading: Reading, request: SurvivalRequest, horizon: float) 
     """Raise on a study that cannot be right, and return warnings. The status is screened as the time is."""
     study, schema = reading.study, reading.backend.schema
     _check_follow_up(study, request, horizon)
-    found = screen(reading) + ([] if request.censored_is_implied else _check_coding(study, request))
+    found = screen(reading) + _check_coding(study, request)
     statuses = study.map(lambda rows: replace(rows, y=np.asarray(rows.status, dtype=float)))
     check_no_copies(statuses, schema)
     is_warned = any(isinstance(warning, LeakageWarning) for warning in found)
@@ -86,21 +93,28 @@ class Tally(Sums):
     at_risk: np.ndarray
 
     @classmethod
-    def of(cls, rows: FittedSurvival, horizon: float, subgroup: Any = 0, subgroups: int = 1) -> Tally:
+    def of(cls, rows: FittedSurvival, horizon: float, subgroup: np.ndarray | int = 0, subgroups: int = 1) -> Tally:
+        """Tally one block, whose rows each belong to a `subgroup`."""
+
         def count(marked: np.ndarray) -> np.ndarray:
             totals = np.bincount(2 * subgroup + rows.t, rows.sizes() * marked, 2 * subgroups)
             return totals.astype(int).reshape(-1, 2)
 
-        lost = (rows.status == CENSORED) & (rows.time < horizon)
-        return cls(*map(count, (rows.status == EVENT, rows.status == COMPETING, lost, rows.time >= horizon)))
+        return cls(
+            events=count(rows.status == EVENT),
+            competing=count(rows.status == COMPETING),
+            censored=count((rows.status == CENSORED) & (rows.time < horizon)),
+            at_risk=count(rows.time >= horizon),
+        )
 
     @property
     def few_at_risk(self) -> np.ndarray:
-        """Few rows are no fault if the others have had their events, but only if they stand in for censored ones."""
+        """Where a few rows stand in for more censored ones. Few are no fault if the others have had their events."""
         return (self.at_risk < _LEAST_AT_RISK) & (self.censored > self.at_risk)
 
 
 def few_at_risk(tally: Tally) -> list[Warning]:
+    """Warn of each arm whose curve ends on few rows."""
     return [
         SmallSampleWarning(
             f"Few rows at risk: the {ARM_NAMES[arm]} arm has {tally.at_risk[0, arm]} at the horizon, after "
@@ -111,23 +125,28 @@ def few_at_risk(tally: Tally) -> list[Warning]:
     ]
 
 
-def thin_subgroups(study: Blocks[Any], horizon: float, labels: list[Any], codes: Blocks[np.ndarray]) -> list[Warning]:
-    """With censoring, the outcomes no longer show the usual checks of subgroups how few the events are."""
-    tally = study.combine(codes, lambda rows, code: Tally.of(rows, horizon, code, len(labels))).sum(lambda part: part)
-    is_thin = (tally.few_at_risk | (tally.events < _LEAST_EVENTS)).any(axis=1) & tally.censored.any()
+def thin_subgroups(study: Blocks[Any], horizon: float, labels: list[Label], codes: Blocks[np.ndarray]) -> list[Warning]:
+    """Warn of subgroups with few events, or few rows at risk. Censoring hides those from the usual checks."""
+    tallies = study.combine(codes, lambda rows, code: Tally.of(rows, horizon, code, len(labels)))
+    tally = tallies.sum(lambda part: part)
+    is_thin = (tally.few_at_risk | (tally.events < _LEAST_EVENTS)).any(axis=1)
+    if not (is_thin.any() and tally.censored.any()):
+        return []
+    thin = list(compress(format_labels(labels), is_thin))
     message = (
         "In these subgroups one arm has few events, or few rows at risk at the horizon: "
-        f"{format_values(list(compress(format_labels(labels), is_thin)), 12)}. Their intervals are rough; merge them."
+        f"{format_values(thin, 12)}. Their intervals are rough; merge them."
     )
-    return [SmallSampleWarning(message)] if is_thin.any() else []
+    return [SmallSampleWarning(message)]
 
 
 def extreme_censoring(study: Blocks[FittedSurvival], hazards: Hazards, estimand: str) -> list[Warning]:
-    """Find rows that would be free of events at the horizon, but whose like are hardly ever followed so long."""
+    """Warn of rows that would be free of events at the horizon, but whose like are hardly ever followed so long."""
 
     def unfollowed(rows: FittedSurvival, arm: int) -> float:
         (chance,) = deque(hazards.followed(rows, arm), maxlen=1)
-        return rows.target(estimand) @ (hazards.event_free(rows, arm) * (chance < 1 / _EXTREME_WEIGHT))
+        is_extreme = chance < 1 / _EXTREME_WEIGHT
+        return rows.target(estimand) @ (hazards.event_free(rows, arm) * is_extreme)
 
     total = study.sum(lambda rows: rows.target(estimand).sum())
     shares = study.sum(lambda rows: np.array([unfollowed(rows, arm) for arm in (0, 1)])) / total

@@ -12,7 +12,9 @@ from ..._core.rows.sums import Distribution
 from .request import CENSORED, EVENT
 
 #: Up to 60 distinct times of events are all kept. More give way to 30 of their quantiles and 20 even steps.
-_MOST_TIMES, _QUANTILES, _EVEN_STEPS = 60, 30, 20
+_MOST_TIMES = 60
+_QUANTILES = 30
+_EVEN_STEPS = 20
 #: Tables and axes have at most 5 whole steps of a round size.
 _MOST_TICKS = 5
 
@@ -21,7 +23,8 @@ def round_times(horizon: float) -> np.ndarray:
     """Return a few round times from 0, and the horizon."""
     sizes = 10 ** np.floor(np.log10(horizon) - 1) * np.array([1, 2, 5, 10, 20])
     size = sizes[horizon / sizes < _MOST_TICKS + 0.5][0]
-    return np.array([float(f"{k * size:.3g}") for k in range(round(horizon / size))] + [horizon])
+    ticks = [float(f"{k * size:.3g}") for k in range(round(horizon / size))]
+    return np.array([*ticks, horizon])
 
 
 def draws_for(rows: Study, seed: int, purpose: str) -> np.random.Generator:
@@ -51,11 +54,14 @@ class Grid:
 
     @classmethod
     def of(cls, study: Blocks[Study], fixed: np.ndarray) -> Grid:
-        """`fixed` holds the times that must be on the grid, and ends with the horizon."""
+        """Return a study's grid. `fixed` holds the times that must be on it, and ends with the horizon."""
         horizon = fixed[-1]
-        endings = study.sum(
-            lambda rows: Distribution.of(rows.y, rows.w * (rows.status != CENSORED) * (rows.y <= horizon))
-        )
+
+        def times_of_events(rows: Study) -> Distribution:
+            has_event = (rows.status != CENSORED) & (rows.y <= horizon)
+            return Distribution.of(rows.y, rows.w * has_event)
+
+        endings = study.sum(times_of_events)
         times = endings.values
         if len(times) > _MOST_TIMES:
             quantiles = endings.quantile(np.arange(1, _QUANTILES) / _QUANTILES)
@@ -81,18 +87,22 @@ class Grid:
         status = np.where(rows.y > self.times[-1], CENSORED, rows.status)
         step = np.searchsorted(self.times[:-1], rows.y)
         shares = self.endings.share_up_to(self.times)
-        before, after = shares[np.maximum(step - 1, 0)], shares[step]
+        before = shares[np.maximum(step - 1, 0)]
+        after = shares[step]
         drawn = before + draws_for(rows, seed, "grid").random(len(step)) * (after - before)
-        leaves_early = (status == CENSORED) & (rows.y < self.times[step]) & (self.endings.share_up_to(rows.y) <= drawn)
+        is_censored_within = (status == CENSORED) & (rows.y < self.times[step])
+        leaves_early = is_censored_within & (self.endings.share_up_to(rows.y) <= drawn)
         return GridStudy(**replace(rows, status=status).parts(), step=step - leaves_early)
 
     def time_lost(self, study: Blocks[GridStudy]) -> np.ndarray:
         """Return the mean time from each step's events to the horizon, shape (arms, steps)."""
 
         def sums(rows: GridStudy) -> np.ndarray:
-            cell, weights = rows.t * len(self) + rows.step, rows.w * (rows.status == EVENT)
+            cell = rows.t * len(self) + rows.step
+            weights = rows.w * (rows.status == EVENT)
             return np.array([np.bincount(cell, part, 2 * len(self)) for part in (weights, weights * rows.y)])
 
         weight, total_time = study.sum(sums).reshape(2, 2, -1)
-        mean_time = np.divide(total_time, weight, out=np.tile(self.times, (2, 1)), where=weight > 0)
+        step_ends = np.tile(self.times, (2, 1))
+        mean_time = np.divide(total_time, weight, out=step_ends, where=weight > 0)
         return self.times[-1] - mean_time

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.inputs.request import Request
 from ..._core.inputs.roles import describe_role, is_name
@@ -20,9 +21,12 @@ from ..._core.inputs.validation import (
     missing_mask,
     refuse_rows,
 )
+from ..._core.types import Label
 
 #: The codes in `Study.status`.
-CENSORED, EVENT, COMPETING = 0, 1, 2
+CENSORED = 0
+EVENT = 1
+COMPETING = 2
 #: A status with over 20 values is some other column.
 MAX_STATUSES = 20
 #: The curves' covariance grows with the square of their times, so a call may ask for at most 500.
@@ -34,18 +38,18 @@ _DURATIONS = (datetime.timedelta, np.timedelta64)
 Time: TypeAlias = float | datetime.timedelta | np.timedelta64
 
 
-def _holds(values: np.ndarray, kind: str, types: Any) -> bool:
-    return values.dtype.kind == kind or (
-        values.dtype.kind == "O" and any(isinstance(first, types) for first in values[:1])
-    )
+def _holds(values: np.ndarray, kind: str, types: tuple[type, ...]) -> bool:
+    """Say if an array is of this NumPy `kind`, or holds objects of these `types`."""
+    if values.dtype.kind == "O":
+        return len(values) > 0 and isinstance(values[0], types)
+    return values.dtype.kind == kind
 
 
-def read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
+def read_times(values: ArrayLike, name: str) -> tuple[np.ndarray, bool]:
     """Return a new vector of times, with durations in days, and whether they were durations."""
     array = as_vector(values, name)
-    refuse_rows(
-        missing_mask(array), name, "missing values", "a row without an event needs the time when it was last seen"
-    )
+    advice = "a row without an event needs the time when it was last seen"
+    refuse_rows(missing_mask(array), name, "missing values", advice)
     if _holds(array, "M", (datetime.date, np.datetime64)):
         raise ValueError(f"{name} holds dates; subtract the date on which each row's follow-up began")
     are_durations = _holds(array, "m", _DURATIONS)
@@ -56,28 +60,33 @@ def read_times(values: Any, name: str) -> tuple[np.ndarray, bool]:
     return times, are_durations
 
 
-def _as_list(labels: Any) -> list[Any]:
-    return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, (str, bytes)) else [labels]
+def _as_list(labels: Label | Iterable[Label]) -> list[Any]:
+    """Return one label, or several, as a list."""
+    if isinstance(labels, Iterable) and not isinstance(labels, (str, bytes)):
+        return list(labels)
+    return [labels]
 
 
 @dataclass(frozen=True)
 class SurvivalRequest(Request):
-    """Its `outcomes` are the time, as "outcome", and the "status". `event` and `censored` are labels of the status."""
+    """How to read a study of a time to an event. Its `outcomes` are the time, as "outcome", and the "status"."""
 
-    censored: Any = None
-    horizon: Any = None
+    #: Like `event`, one label of the status, or several.
+    censored: Label | Iterable[Label] = None
+    horizon: Time | None = None
+    #: Further times for the curves to hold.
     times: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.fixed_times()
         status = self.outcomes["status"]
-        listed = [self.covariates] if self.covariates is None or is_name(self.covariates) else list(self.covariates)
-        if is_name(status) and status in listed:
+        if is_name(status) and status in _as_list(self.covariates):
             raise ValueError(f"column {status!r} is the status, so it must not be among the covariates")
         if not self.event_labels:
             raise ValueError("event is empty; give the value of the status that marks the event")
-        if self.censored is not None and (both := set(self.event_labels) & set(_as_list(self.censored))):
+        both = set(self.event_labels) & set(_as_list(self.censored))
+        if self.censored is not None and both:
             raise ValueError(f"event and censored both name the status {format_values(list(both))}; give each its own")
 
     @property
@@ -86,7 +95,8 @@ class SurvivalRequest(Request):
         return isinstance(self.horizon, _DURATIONS)
 
     @property
-    def event_labels(self) -> list[Any]:
+    def event_labels(self) -> list[Label]:
+        """The values of the status that mark the event."""
         return [EVENT] if self.event is None else _as_list(self.event)
 
     @property
@@ -96,7 +106,10 @@ class SurvivalRequest(Request):
         return self.censored is None and not is_usual
 
     def name(self, role: str) -> str:
-        return describe_role("time", self.outcomes[role]) if role == "outcome" else super().name(role)
+        """Name a role for an error message."""
+        if role == "outcome":
+            return describe_role("time", self.outcomes[role])
+        return super().name(role)
 
     def fixed_times(self) -> np.ndarray:
         """Return the times that the curves must hold, in rising order. The last is the horizon."""
@@ -109,11 +122,13 @@ class SurvivalRequest(Request):
             return np.array([horizon])
         times = self._in_units_of_horizon(self.times if np.ndim(self.times) else [self.times], "times")
         refuse_rows(times > horizon, "times", "values beyond the horizon")
-        if (count := len(np.unique(times))) > _MOST_TIMES:
+        count = len(np.unique(times))
+        if count > _MOST_TIMES:
             raise ValueError(f"times has {count:,} values, but may have {_MOST_TIMES}; it lists points for the curves")
         return np.union1d(times, horizon)
 
-    def _in_units_of_horizon(self, values: Any, name: str) -> np.ndarray:
+    def _in_units_of_horizon(self, values: ArrayLike, name: str) -> np.ndarray:
+        """Return times as numbers, after requiring that they are durations just if the horizon is one."""
         times, are_durations = read_times(values, name)
         if are_durations and not self.in_days:
             raise ValueError(
@@ -143,13 +158,13 @@ class SurvivalRequest(Request):
             )
         if len(others) > 1:
             raise ValueError(
-                f"{name} has several labels besides the event ({format_values(others)}); pass "
-                "censored= to say which mean "
-                "that follow-up ended, and the rest count as competing events"
+                f"{name} has several labels besides the event ({format_values(others)}); pass censored= to say which "
+                "mean that follow-up ended, and the rest count as competing events"
             )
         return others
 
     def outcome(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return one block's times as `y`, and its `status` in codes."""
         name = self.name("status")
         distinct, position = distinct_values(values["status"], name)
         labels = distinct.tolist()
@@ -160,6 +175,7 @@ class SurvivalRequest(Request):
             )
         meaning = dict.fromkeys(self.censored_labels(labels), CENSORED) | dict.fromkeys(self.event_labels, EVENT)
         codes = np.array([meaning.get(label, COMPETING) for label in labels], dtype=np.int8)
-        times, horizon = self._in_units_of_horizon(values["outcome"], self.name("outcome")), self.fixed_times()[-1]
+        times = self._in_units_of_horizon(values["outcome"], self.name("outcome"))
+        horizon = self.fixed_times()[-1]
         times[np.abs(times - horizon) <= _ROUNDING * horizon] = horizon
         return {"y": times, "status": codes[position]}
