@@ -107,7 +107,7 @@ class DaskBackend:
             fit = partial(train_xgboost, client, schema, params, job.rounds, train, [], **options)
         else:
             params["objective"] = job.rule.derivatives  # The objective would warn of a wrapper that nobody sees.
-            fit = partial(train_lightgbm, client, schema, params, job.rounds, train)
+            fit = partial(train_lightgbm, client, schema, params, job.rounds, train, job.until_flat)
         booster, _ = self.cluster.watch(fit)
         return booster, lambda: design.store(margins, booster)
 
