@@ -104,6 +104,7 @@ HOMES: dict[str, str] = {
     "Split": "studies.pipeline.split:Split",
     # studies/results
     "NotOfferedError": "studies.results.base:NotOfferedError",
+    "FittedScores": "studies.results.derived_labels:FittedScores",
     "FollowUps": "studies.results.follow_ups:FollowUps",
     "FetchedSeries": "studies.results.row_values:FetchedSeries",
     "Sensitivity": "studies.results.sensitivity:Sensitivity",

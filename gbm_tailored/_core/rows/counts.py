@@ -76,3 +76,13 @@ def table_rows(rows: Assignment) -> int:
     if rows.source is None:
         return len(rows.t)
     return int(rows.source.max(initial=-1)) + 1
+
+
+def table_positions(rows: Assignment) -> np.ndarray:
+    """Return each row's position in the user's whole table."""
+    return rows.offset + for_pieces(rows, np.arange(table_rows(rows)))
+
+
+def for_block(rows: Assignment, values: np.ndarray) -> np.ndarray:
+    """Return a value for each row of one block, given one for each row of the user's whole table."""
+    return values[table_positions(rows)]

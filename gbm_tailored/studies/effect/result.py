@@ -213,7 +213,7 @@ class EffectResult(TwoArmResult):
         >>> [round(effect) for effect in effects.predict([[-1, 0], [1, 0]])]
         [0, 2]
         """
-        return ConditionalEffects(self._rows.splits, self._models, covariates, model, lower_is_better)
+        return ConditionalEffects(self._rows, self._models, covariates, model, lower_is_better)
 
     @property
     def outcome_models(self) -> list[Any]:

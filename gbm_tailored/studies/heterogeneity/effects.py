@@ -24,8 +24,9 @@ from ...weighting.cross_fitting.folds import Folds
 from ...weighting.cross_fitting.other_models import check_model
 from ...weighting.estimators.intervals import Estimate
 from ..pipeline.fitting_record import Fitting
-from ..pipeline.split import Split
 from ..report.gain_plot import plot_targeting_curve
+from ..results.derived_labels import remember
+from ..results.follow_ups import FollowUps
 from ..results.subgroups import MAX_SUBGROUPS
 from .gain import BROADER_POLICY, benefit_sign, check_cost, thin_evidence
 from .groups import BenefitGroups, benefit_groups
@@ -100,7 +101,7 @@ class ConditionalEffects:
 
     def __init__(
         self,
-        splits: Sequence[Split],
+        rows: FollowUps,
         fitting: Fitting,
         covariates: CovariateNames | None,
         model: Regressor | None,
@@ -114,16 +115,22 @@ class ConditionalEffects:
         table = getattr(fitter.backend, "X", None)
         self._columns = Columns.of(fitter.backend.schema, table, positions)
         self.covariates = tuple(self._columns.labels)
-        self.estimand = splits[0].estimand
+        self.estimand = rows.estimand
         self.lower_is_better = bool(lower_is_better)
-        self._learner: Learner | None = Learner(Sample.of(splits, fitting), self._columns, model)
+        sample = Sample.of(rows.splits, fitting)
+        self._learner: Learner | None = Learner(sample, self._columns, model)
         self._model = self._learner.fit()
+
+        self._rows = rows
+        data = self._columns.narrow(sample.rows.X)
+        remember(rows, sample.positions, lambda chosen: self._model.predict(data.take(chosen)), is_policy=False)
 
     def __getstate__(self) -> dict[str, Any]:
         for name in ("_curve", "feature_importances"):
             with suppress(ValueError):  # A study too small for the test can still be deployed.
                 getattr(self, name)
         state = vars(self) | {"_learner": None}
+        state.pop("_rows", None)
         state.pop("_held_out", None)
         return state
 
@@ -252,6 +259,8 @@ class ConditionalEffects:
         data = self._columns.narrow(sample.rows.X)
         search = PolicySearch(sample, data, cost, max_depth, self._sign)
         learnt = learn_policy(search, self._columns, self._model.predict(data), lambda: self._held_out)
+        if learnt.is_flattered:
+            remember(self._rows, sample.positions, learnt.treat.take, is_policy=True)
         warn(thin_evidence(learnt.policy.gain, BROADER_POLICY))
         return learnt.policy
 

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import numbers
 import reprlib
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-import narwhals as nw
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._core.inputs.covariates import Schema, to_dense
 from ..._core.inputs.roles import covariate_position, is_name
-from ..._core.inputs.validation import check_choice, check_vector, refuse_rows
+from ..._core.inputs.validation import check_aligned, check_choice, check_vector, refuse_rows
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.counts import for_pieces, table_rows
+from ..._core.rows.counts import for_block
 from ..._core.rows.records import FittedStudy
 from ..._core.types import ColumnName, ColumnOrName, FloatArray
 from ..._core.warnings import SmallSampleWarning, warn
@@ -24,7 +22,8 @@ from ...weighting.estimators.formulas import aipw_terms
 from ...weighting.estimators.influence import Influences, estimate_from
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.rare_events import count_events
-from ..pipeline.split import Split
+from ..results.derived_labels import made_from_outcomes
+from ..results.follow_ups import FollowUps
 
 BROADER_POLICY = "Try a broader policy, or cap the outcome at a bound that was fixed beforehand."
 
@@ -102,40 +101,41 @@ def _decisions_of_covariate(study: Blocks[FittedStudy], schema: Schema, name: Co
     return decisions
 
 
-def _given_decisions(study: Blocks[FittedStudy], treat: ArrayLike) -> Blocks[FloatArray]:
-    """Return a decision or a chance for each row of the user's table, in the study's blocks."""
+def _given_decisions(rows: FollowUps, treat: Any) -> Blocks[FloatArray]:
+    """Return the user's decision or chance for each row, in the study's blocks. Warn if the outcomes chose them."""
     if callable(treat) or hasattr(treat, "predict"):
         raise ValueError(
             "treat must hold a decision for each row, such as policy.predict(X). For a policy learnt from this very "
             "study that would flatter it: use policy.gain"
         )
-    if nw.dependencies.get_dask() is not None and hasattr(treat, "compute"):
-        cluster = getattr(study, "cluster", None)
-        treat = treat.compute(scheduler=getattr(cluster, "client", None))
+    treat = rows.in_memory(treat)
+    check_aligned({"X": rows, "treat": treat})
     values = check_vector(treat, "treat")
     remedy = "give True or False for each row, or its chance of being treated"
     refuse_rows((values < 0) | (values > 1), "treat", "values outside 0 to 1", remedy)
-    size = study.sum(table_rows)
+    size = rows.table_rows()
     if len(values) != size:
         raise ValueError(f"treat must have one value for each of the {size} rows, but has {len(values)}")
-
-    def of_block(rows: FittedStudy, whole: FloatArray) -> FloatArray:
-        own = whole[rows.offset : rows.offset + table_rows(rows)]
-        return for_pieces(rows, own)
-
-    return study.store(of_block, values)
+    decisions = rows.splits[0].final.store(for_block, values)
+    warn(made_from_outcomes(rows, decisions, "treat", are_categories=False))
+    return decisions
 
 
-def policy_gain(
-    splits: Sequence[Split], schema: Schema, treat: ColumnOrName, cost: float, lower_is_better: bool
-) -> Estimate:
+def _read_decisions(rows: FollowUps, treat: Any) -> Blocks[FloatArray]:
+    """Return each row's chance of being treated, given one decision for all, a covariate's name, or values."""
+    study = rows.splits[0].final
+    if isinstance(treat, (bool, np.bool_)):
+        return study.map(lambda block: np.full(len(block.t), float(treat)))
+    if is_name(treat):
+        return _decisions_of_covariate(study, rows.schema, treat)
+    return _given_decisions(rows, treat)
+
+
+def policy_gain(rows: FollowUps, treat: ColumnOrName, cost: float, lower_is_better: bool) -> Estimate:
     """Return the gain of a given policy, pooled over the repeats."""
     cost = check_cost(cost)
     sign = benefit_sign(lower_is_better)
-    study = splits[0].final
-    if isinstance(treat, (bool, np.bool_)):
-        treat = np.full(study.sum(table_rows), treat)
-    chances = _decisions_of_covariate(study, schema, treat) if is_name(treat) else _given_decisions(study, treat)
-    gain = pool([gain_of(split.final, chances, split.estimand, cost, sign) for split in splits])
+    chances = _read_decisions(rows, treat)
+    gain = pool([gain_of(split.final, chances, split.estimand, cost, sign) for split in rows.splits])
     warn(thin_evidence(gain, BROADER_POLICY))
     return gain

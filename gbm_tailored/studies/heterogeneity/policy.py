@@ -27,6 +27,8 @@ from .trees import TreatedLeaves
 #: The held-out trees learn from fewer rows, so part of their shortfall is their own. If a tree's regret falls as
 #: 1/rows, and equals half of its optimism as in Akaike's argument, that part is 3/7. The error allows for half.
 _DOUBTFUL_PART = 0.5
+#: A bias of half a standard error lowers the coverage of a 95% interval to 92%.
+_MATERIAL_OPTIMISM = 0.5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -145,6 +147,11 @@ class LearntPolicy:
     policy: Policy
     treat: BoolArray
     optimism: float
+
+    @property
+    def is_flattered(self) -> bool:
+        """Whether the sample overstates the gain by enough to matter."""
+        return self.optimism > _MATERIAL_OPTIMISM * self.policy.gain.std_error
 
 
 def learn_policy(

@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.inputs.covariates import Covariates
 from ..._core.inputs.validation import ARM_NAMES
 from ..._core.rows.blocks import Blocks
+from ..._core.rows.counts import table_positions
 from ..._core.rows.records import FittedStudy, Study
 from ..._core.types import BoolArray, FloatArray, IntArray
 from ...plugin.pilot.terms.sampling import fit_on_sample
@@ -40,8 +41,7 @@ def _detached(rows: FittedStudy) -> FittedStudy:
 
 def _with_source(rows: FittedStudy) -> FittedStudy:
     """Return rows that know their place in the user's table, by which a model that reads frames finds them."""
-    in_block = np.arange(len(rows.t)) if rows.source is None else rows.source
-    return replace(rows, source=rows.offset + in_block)
+    return replace(rows, source=table_positions(rows))
 
 
 def _cluster_numbers(groups: IntArray) -> IntArray:
@@ -162,6 +162,12 @@ class Sample:
     def quarter(self) -> IntArray:
         """Each row's quarter."""
         return self.part % QUARTERS
+
+    @property
+    def positions(self) -> IntArray:
+        """Each row's position in the user's table."""
+        assert self.rows.source is not None
+        return self.rows.source
 
     @property
     def population_weight(self) -> FloatArray:

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..._core.files import write_atomically
-from ..._core.inputs.validation import ARM_NAMES, check_aligned
+from ..._core.inputs.validation import ARM_NAMES
 from ..._core.table import Table
 from ..._core.types import ColumnName, ColumnOrName, FilePath, Label, NativeFrame, NativeSeries
 from ...weighting.estimators.intervals import Estimate
@@ -21,6 +21,7 @@ from ..heterogeneity.gain import policy_gain
 from ..pipeline.split import average
 from ..report import plots
 from .baseline import WeightedArm, baseline_table
+from .projection import ProjectedOn, project
 from .row_values import RowValues, fetch_series, is_on_cluster, read_row_values
 from .sensitivity import CovariateNames, Sensitivity, benchmark_table, sensitivity_of
 from .subgroups import Subgroups, subgroup_effects
@@ -236,6 +237,37 @@ class TwoArmResult(Result):
         """
         return subgroup_effects(self._rows, groups, level)
 
+    def projection(self, covariates: ProjectedOn, level: float = 0.95) -> Table:
+        """Return the best linear approximation of the effect by some covariates, in the estimand's population.
+
+        The analysis still adjusts for all covariates, and the effect need not be linear.
+
+        Parameters
+        ----------
+        covariates : list of names of covariates, or data frame with a line for each row
+            A category gets a term for each level but the first. A missing number counts as the column's mean, and
+            gets a term of its own. A frame can hold other columns, such as squares.
+        level : float
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        Table
+            `term`, `estimate`, `std_error`, `ci_low`, `ci_high` and `p_value`, with the intercept first.
+
+        Examples
+        --------
+        >>> import numpy as np, gbm_tailored as gt
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 2))
+        >>> t = rng.binomial(1, 0.5, 2000)
+        >>> y = t * (1 + 2 * X[:, 0]) + rng.normal(size=2000)
+        >>> slopes = gt.estimate_effect(X, t, y, propensity=0.5).projection(["x0", "x1"])
+        >>> [round(slope) for slope in slopes["estimate"]]
+        [1, 2, 0]
+        """
+        return project(self._rows, covariates, level)
+
     def policy_gain(self, treat: ColumnOrName, cost: float = 0.0, *, lower_is_better: bool = False) -> Estimate:
         """Return the mean gain of a given policy over treating no one, in the estimand's whole population.
 
@@ -248,10 +280,7 @@ class TwoArmResult(Result):
         lower_is_better : bool
             Whether a fall in the outcome is a benefit.
         """
-        rows = self._rows
-        if not is_on_cluster(treat):
-            check_aligned({"X": rows, "treat": treat})
-        return policy_gain(rows.splits, rows.schema, treat, cost, lower_is_better)
+        return policy_gain(self._rows, treat, cost, lower_is_better)
 
     def sensitivity(
         self, cf_y: float = 0.03, cf_d: float = 0.03, *, rho: float = 1.0, level: float = 0.95, null: float = 0.0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +29,8 @@ from ...weighting.estimators.rare_events import count_events, outcome_range
 from ...weighting.estimators.sensitivity import BiasScale, BiasTerms, bias_scale
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.split import Split, average
+from .derived_labels import FittedScores
+from .row_values import is_on_cluster
 
 #: An estimator: it takes the rows and the estimand.
 Formula = Callable[[Blocks[FittedStudy], str], Linearised]
@@ -73,6 +76,18 @@ class FollowUps:
     def are_reachable(self) -> bool:
         """Whether the rows are in memory, or on a cluster whose client is open."""
         return self.cluster is None or self.cluster.client.status == "running"
+
+    @cached_property
+    def fitted_scores(self) -> list[FittedScores]:
+        """What the latest models and policies that were learnt from these rows predict for them."""
+        return []
+
+    def in_memory(self, values: Any) -> Any:
+        """Return `values`, after computing them if they are a Dask collection."""
+        if not is_on_cluster(values):
+            return values
+        client = None if self.cluster is None else self.cluster.client
+        return values.compute(scheduler=client)
 
     def table_rows(self) -> int:
         """Return the number of rows in the user's table."""

@@ -15,7 +15,7 @@ from ..._core.inputs.labels import spelling_variants
 from ..._core.inputs.roles import covariate_position, is_name
 from ..._core.inputs.validation import ARM_NAMES, as_vector, check_aligned, check_between, format_values, missing_mask
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.counts import for_pieces, table_rows
+from ..._core.rows.counts import for_block
 from ..._core.rows.records import FittedStudy
 from ..._core.table import Table
 from ..._core.types import ColumnName, ColumnOrName, FloatArray, IntArray, Label
@@ -25,8 +25,8 @@ from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.subgroups import SubgroupEffects, equality_p_value, estimate_subgroups, on_normal_scale
 from ..pipeline.split import Split
 from ..report import plots
+from .derived_labels import made_from_outcomes
 from .follow_ups import FollowUps
-from .row_values import is_on_cluster
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,11 +138,6 @@ def _in_order(present: set[Label], groups: ArrayLike) -> list[Label]:
     return [label for label in declared if label in present] or sorted_levels(present)
 
 
-def _codes_of_block(rows: FittedStudy, codes: IntArray) -> IntArray:
-    """Return one block's part of the whole table's `codes`."""
-    return for_pieces(rows, codes[rows.offset : rows.offset + table_rows(rows)])
-
-
 def _from_labels(rows: FollowUps, groups: ArrayLike) -> Membership:
     check_aligned({"X": rows, "groups": groups})  # It compares pandas indexes, where both have one.
     values = as_vector(groups, "groups")
@@ -162,17 +157,14 @@ def _from_labels(rows: FollowUps, groups: ArrayLike) -> Membership:
     codes[~is_missing] = [code_of[label] for label in given]
     if is_missing.any():
         labels.append(_MISSING)
-    return Membership(labels, rows.splits[0].final.store(_codes_of_block, codes))
+    return Membership(labels, rows.splits[0].final.store(for_block, codes))
 
 
 def read_subgroups(rows: FollowUps, groups: ColumnOrName) -> Membership:
     """Return each row's subgroup, given a covariate's name or a label for each row."""
     if is_name(groups):
         return _from_covariate(rows.splits[0].final, rows.schema, groups)  # type: ignore[arg-type]
-    if is_on_cluster(groups):
-        client = None if rows.cluster is None else rows.cluster.client
-        groups = groups.compute(scheduler=client)  # type: ignore[union-attr]
-    return _from_labels(rows, groups)
+    return _from_labels(rows, rows.in_memory(groups))
 
 
 def _arm_sizes(split: Split, membership: Membership) -> IntArray:
@@ -245,4 +237,6 @@ def subgroup_effects(rows: FollowUps, groups: ColumnOrName, level: float) -> Sub
     membership = read_subgroups(rows, groups)
     subgroups = effects_within(rows.splits, membership, level)
     warn(rows.subgroup_warnings(membership.labels, membership.codes))
+    if not is_name(groups):
+        warn(made_from_outcomes(rows, membership.codes, "groups", are_categories=True))
     return subgroups

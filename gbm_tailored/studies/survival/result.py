@@ -27,6 +27,7 @@ from ..report import plots, summary
 from ..report import survival as report
 from ..results.base import TwoArmResult, saved
 from ..results.follow_ups import FollowUps
+from ..results.projection import ProjectedOn, project
 from ..results.sensitivity import CovariateNames, Sensitivity, benchmark_table, sensitivity_of
 from ..results.subgroups import Subgroups, subgroup_effects
 from . import checks, reading_off
@@ -272,6 +273,10 @@ class SurvivalResult(TwoArmResult):
     def by(self, groups: ColumnOrName, level: float = 0.95, measure: str = "risk") -> Subgroups:
         """Return each subgroup's difference in "risk" or in the "restricted_mean". See `EffectResult.by`."""
         return subgroup_effects(self._rows_for(measure), groups, level)
+
+    def projection(self, covariates: ProjectedOn, level: float = 0.95, measure: str = "risk") -> Table:
+        """Return the projection of the difference in "risk" or the "restricted_mean". See `EffectResult.projection`."""
+        return project(self._rows_for(measure), covariates, level)
 
     def sensitivity(
         self,

@@ -1,0 +1,271 @@
+"""The statistical signs that groups of rows were formed from those rows' outcomes.
+
+No test can tell all such groups from those of a real effect modifier, so these are signs that a modifier seldom shows:
+
+- **A cut.** The labels cut the outcome, the pseudo-outcome or a fitted model's predictions in a place where nothing
+  divides the rows. A strong modifier also sorts those, but it leaves a gap between its groups.
+- **A mirror.** A flexible model calls the effect large where a treated row was lucky, and where a control was unlucky.
+  So the arms' residuals move apart with the labels, although no simple function of the covariates is behind that.
+  A model of the untreated outcome does the same to the controls alone.
+- **Too good a fit.** A linear model lines the labels up with all the chance association between the pseudo-outcomes
+  and the covariates. Less is then left over than chance must leave, whatever the true effect is.
+
+The thresholds were chosen on simulated studies. benchmarks/effects/derived_labels.py measures them on others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import chdtr
+from scipy.stats import rankdata
+
+from ..._core.inputs.covariates import to_dense
+from ..._core.rows.column_sums import impute, mean_and_scale, safe_divide
+from ..._core.rows.records import FittedStudy
+from ..._core.types import FloatArray, IntArray
+from ...weighting.classifiers.lgbm import LIGHTGBM_BASICS
+
+#: Labels cut a score exactly, or nearly, if they have this share of the highest possible correlation with its ranks.
+_EXACTLY = 1 - 1e-6
+_NEARLY = 0.9
+#: There is a gap where the score is under two thirds as dense as in the middle of both neighbouring groups.
+_GAP = 1.5
+#: An outcome is discrete, and so has gaps everywhere, if its distinct values number under a tenth of the rows.
+_DISCRETE = 0.1
+#: An association counts from 3 standard errors. The mirror needs 2.5 in both arms, which chance gives once in 10,000.
+_CLEAR = 3.0
+_CLEAR_IN_EACH_ARM = 2.5
+#: With arms of equal size, the weaker arm's association must be 40% of the stronger one's.
+_SYMMETRY = 0.4
+#: The controls' residuals alone follow the labels if the association is clear twice over, and 4 times the treated's.
+_CLEAR_IN_CONTROLS = 2 * _CLEAR
+_ONE_SIDED = 4.0
+#: Labels are a simple function of the covariates if those predict 75% of their variance in held-out rows.
+_SIMPLE = 0.75
+_LABEL_FOLDS = 5
+_LABEL_ROUNDS = 15
+_LABEL_TREES = {"learning_rate": 0.3, "max_bin": 63, "min_data_in_leaf": 5, "min_data_per_group": 5, "cat_smooth": 1}
+#: A linear fit takes up to 100 columns, and needs 5 independent units for each.
+_MOST_COLUMNS = 100
+_UNITS_PER_COLUMN = 5
+#: A fit is too good if chance leaves as little once in 1,000 times, and on average 4 times as much.
+_TOO_GOOD_P_VALUE = 0.001
+_TOO_GOOD_SHARE = 0.25
+
+
+def _agreement(group: IntArray, score: FloatArray) -> float:
+    """Return 1 if the groups are ranges of `score`, and about 0 if they are unrelated to it."""
+    sizes = np.bincount(group)
+    middle = (len(score) + 1) / 2
+    mean_ranks = safe_divide(np.bincount(group, rankdata(score) - middle), sizes)
+    in_order = sizes[np.argsort(mean_ranks)]
+    if_ranges = in_order.cumsum() - (in_order - 1) / 2 - middle
+    return float(np.sqrt(safe_divide(sizes @ mean_ranks**2, in_order @ if_ranges**2)))
+
+
+def _cuts_where_dense(group: IntArray, score: FloatArray) -> bool:
+    """Say whether two neighbouring groups meet at a place where the distribution of `score` has no gap."""
+    sizes = np.bincount(group)
+    means = safe_divide(np.bincount(group, score), sizes)
+    ascending = np.sort(score)
+
+    def width(place: int, reach: int) -> float:
+        return ascending[min(place + reach, len(score) - 1)] - ascending[place - reach]
+
+    in_order = sizes[np.argsort(means)]
+    for boundary, (below, above) in zip(in_order.cumsum(), pairwise(in_order), strict=False):
+        reach = min(below, above) // 4
+        within = max(width(boundary - below // 2, reach), width(boundary + above // 2, reach))
+        if reach > 1 and width(boundary, reach) <= _GAP * within:
+            return True
+    return False
+
+
+@dataclass(frozen=True)
+class LabelledRows:
+    """Rows that have an outcome, each with its `group`, as 0, 1, ... Their `source` is their place in the table."""
+
+    rows: FittedStudy
+    group: IntArray
+
+    @cached_property
+    def _units(self) -> IntArray:
+        """Each row's cluster, or else its own number."""
+        if self.rows.groups is None:
+            return np.arange(len(self.group))
+        return np.unique(self.rows.groups, return_inverse=True)[1]
+
+    @cached_property
+    def _pseudo_outcomes(self) -> FloatArray:
+        rows = self.rows
+        return rows.mu1 - rows.mu0 + rows.residuals() / (rows.p - (rows.t == 0))
+
+    def _covariance(self, influences: FloatArray) -> FloatArray:
+        """Return the covariance of sums of `influences`, shape (rows, sums). It heeds clusters and counts."""
+        if self.rows.groups is None:
+            by_unit = influences / np.sqrt(np.maximum(self.rows.multiplicity(), 1))[:, None]
+        else:
+            by_unit = np.column_stack([np.bincount(self._units, column) for column in influences.T])
+        return by_unit.T @ by_unit
+
+    def _z_of_slope(
+        self, outcome: FloatArray, regressor: FloatArray, weight: FloatArray, *controls: FloatArray
+    ) -> float:
+        """Return the slope of `outcome` in `regressor`, in standard errors."""
+        root = np.sqrt(weight)
+        design = root[:, None] * np.column_stack([np.ones(len(root)), *controls, regressor])
+        inverse = np.linalg.pinv(design)
+        coefficients = inverse @ (root * outcome)
+        residuals = root * outcome - design @ coefficients
+        variance = self._covariance((inverse[-1] * residuals)[:, None]).item()
+        return float(coefficients[-1] / np.sqrt(variance)) if variance > 0 else 0.0
+
+    # A cut
+
+    def _is_cut_of_covariate(self) -> bool:
+        """Say whether the groups are ranges of a single covariate."""
+        values = self.rows.X.values
+        if self.rows.X.schema.sparse:
+            return False
+        lowest = np.array([np.fmin.reduce(values[self.group == number]) for number in range(self.group.max() + 1)])
+        highest = np.array([np.fmax.reduce(values[self.group == number]) for number in range(self.group.max() + 1)])
+        are_apart = np.sort(highest, axis=0)[:-1] < np.sort(lowest, axis=0)[1:]
+        return bool(are_apart.all(axis=0).any())
+
+    def cuts_outcome(self) -> bool:
+        """Say whether the groups are ranges of the outcome."""
+        outcome = self.rows.y
+        if _agreement(self.group, outcome) < _EXACTLY:
+            return False
+        is_discrete = len(np.unique(outcome)) <= _DISCRETE * len(outcome)
+        return is_discrete or _cuts_where_dense(self.group, outcome)
+
+    def cuts_predictions(self, positions: IntArray, scores: FloatArray, is_policy: bool) -> bool:
+        """Say whether the groups are a policy's decisions, or ranges of a model's `scores`, at `positions`."""
+        _, ours, theirs = np.intersect1d(self.rows.source, positions, return_indices=True)
+        group = self.group[ours]
+        if len(np.unique(group)) < 2 or _agreement(group, scores[theirs]) < _EXACTLY:
+            return False
+        return is_policy or (_cuts_where_dense(group, scores[theirs]) and not self._is_cut_of_covariate())
+
+    def _nearly_cuts_pseudo_outcome(self) -> bool:
+        scores = self._pseudo_outcomes
+        if _agreement(self.group, scores) < _NEARLY:
+            return False
+        is_binary = len(np.unique(self.rows.y)) == 2  # Its pseudo-outcomes have gaps of their own.
+        return is_binary or _cuts_where_dense(self.group, scores)
+
+    # A mirror
+
+    def _group_means(self, values: FloatArray, weight: FloatArray) -> FloatArray:
+        """Return the mean of `values` in each row's group."""
+        means = safe_divide(np.bincount(self.group, weight * values), np.bincount(self.group, weight))
+        return means[self.group]
+
+    def _association(self, arm: int, pattern_arm: int) -> float:
+        """Return how clearly one arm's residuals follow the groups' mean residuals in `pattern_arm`.
+
+        It is a z statistic under the variance that no association would give, so that it never exceeds the root of
+        the arm's size.
+        """
+        residuals = self.rows.residuals()
+        in_arm = self.rows.t == arm
+        pattern = self._group_means(residuals, self.rows.w * (self.rows.t == pattern_arm))
+        z = self._z_of_slope(residuals, pattern, self.rows.w * in_arm)
+        return float(z / np.sqrt(1 + z**2 / self.rows.multiplicity()[in_arm].sum()))
+
+    def _residuals_move_apart(self) -> bool:
+        """Say whether, from group to group, each arm's residuals go against the other arm's."""
+        strengths = [-self._association(arm, 1 - arm) for arm in (0, 1)]
+        totals = self.rows.arm_totals()
+        least = _SYMMETRY * np.sqrt(totals.min() / totals.max()) * max(strengths)
+        return min(strengths) > max(least, _CLEAR_IN_EACH_ARM)
+
+    def _only_controls_move(self) -> bool:
+        """Say whether the controls' residuals differ between the groups, and those of the treated do not follow."""
+        by_chance = np.sqrt(self.group.max())
+        in_controls = self._association(0, 0) - by_chance
+        return in_controls > max(_CLEAR_IN_CONTROLS, _ONE_SIDED * abs(self._association(1, 0)))
+
+    @cached_property
+    def _basis(self) -> FloatArray:
+        """Centred columns that span the covariates, and are orthonormal under the weights. If too many, none."""
+        data = self.rows.X
+        weight = self.rows.w
+        most = min(_MOST_COLUMNS, (self._units.max() + 1) / _UNITS_PER_COLUMN)
+        if len(data.schema.expanded_labels()) > most:
+            return np.empty((len(weight), 0))
+        values = to_dense(data.expand())
+        mean, scale = mean_and_scale(values, weight)
+        standardised = (impute(values, mean) - mean) / scale
+        variances, axes = np.linalg.eigh((standardised.T * weight) @ standardised)
+        kept = variances > (1 - _EXACTLY) * variances.max()
+        return standardised @ axes[:, kept] / np.sqrt(variances[kept])
+
+    def _predicted_by_trees(self, target: FloatArray, index: FloatArray) -> FloatArray:
+        """Return held-out predictions of `target`, from the covariates and a linear `index` of them."""
+        import lightgbm
+
+        data = self.rows.X
+        values = data.values if data.schema.sparse else np.column_stack([data.values, index])
+        params = LIGHTGBM_BASICS | _LABEL_TREES | {"num_threads": 1, "verbose": -1}
+        fold = np.random.default_rng(0).permutation(self._units.max() + 1)[self._units] % _LABEL_FOLDS
+        predicted = np.zeros(len(target))
+        for number in np.unique(fold):
+            is_test = fold == number
+            training = lightgbm.Dataset(values[~is_test], target[~is_test])
+            training.set_categorical_feature(list(data.schema.categories))
+            predicted[is_test] = lightgbm.train(params, training, _LABEL_ROUNDS).predict(values[is_test], num_threads=1)
+        return predicted
+
+    def follows_residuals(self) -> bool:
+        """Say whether the groups follow the residuals in a way that no real modifier would explain."""
+        if self._residuals_move_apart():
+            if self._nearly_cuts_pseudo_outcome():
+                return not self._is_cut_of_covariate()
+            return self._is_rough_function()
+        return self._only_controls_move() and self._is_rough_function()
+
+    def _is_rough_function(self) -> bool:
+        """Say whether the groups depend on the covariates as a flexible model's predictions do: irregularly."""
+        weight = self.rows.w
+        labels = self._group_means(self._pseudo_outcomes, weight)
+        labels = (labels - labels.mean()) / labels.std()
+        index = self._basis @ (self._basis.T @ (weight * labels))
+        powers = np.vander(index, 4)
+        smooth = powers @ np.linalg.lstsq(powers, labels, rcond=None)[0]
+        rough = self._predicted_by_trees(labels - smooth, index)
+
+        # A column that the study left out is unrelated to the covariates, or smoothly related.
+        if self._z_of_slope(labels - smooth, rough, weight) < _CLEAR:
+            return False
+        # A simple function of the covariates has as much effect in its predictable part as in the rest.
+        predicted = smooth + rough
+        if np.corrcoef(labels, predicted)[0, 1] ** 2 > _SIMPLE:
+            return self._z_of_slope(self._pseudo_outcomes, predicted, weight, labels) < -_CLEAR
+        return True
+
+    # Too good a fit
+
+    def fits_too_well(self) -> bool:
+        """Say whether the groups account for nearly all of the pseudo-outcomes' slopes, with their noise."""
+        basis = self._basis
+        dof = basis.shape[1] - 1
+        if dof < 1:
+            return False
+        weighted = basis * self.rows.w[:, None]
+        centred = self._pseudo_outcomes - np.average(self._pseudo_outcomes, weights=self.rows.w)
+        slopes = weighted.T @ centred
+        variances, axes = np.linalg.eigh(self._covariance(weighted * (centred - basis @ slopes)[:, None]))
+        if variances.min() <= (1 - _EXACTLY) * variances.max():
+            return False
+
+        by_group = np.array([np.bincount(self.group, column) for column in weighted.T])
+        main_direction = np.linalg.svd(by_group, full_matrices=False)[0][:, :1]
+        whiten = (axes / np.sqrt(variances)).T
+        left_over = np.linalg.lstsq(whiten @ main_direction, whiten @ slopes, rcond=None)[1].item()
+        return left_over < _TOO_GOOD_SHARE * dof and chdtr(dof, left_over) < _TOO_GOOD_P_VALUE
