@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ..._core.rows.blocks import Blocks
 from ..._core.types import FloatArray, IntArray, Label
+from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.means import contrast
 from ...weighting.estimators.rare_events import count_events
 from ...weighting.estimators.sensitivity import BiasTerms
 from ..pipeline.fitting_record import Fitting
-from ..pipeline.split import Split
+from ..pipeline.options import Options
+from ..pipeline.split import CrossFit, Split
 from ..results.follow_ups import FollowUps
 from . import checks
+from .grid import Grid
 from .kaplan_meier import KaplanMeier
-from .outcomes import FittedSurvival, UnadjustedRisks, outcome_fields, with_observed_events
+from .outcomes import FittedSurvival, UnadjustedRisks, outcome_fields, with_cluster_levels, with_observed_events
 from .request import EVENT
+from .run import cross_fit_survival
 
 
 class InArms(NamedTuple):
@@ -69,6 +74,17 @@ def unadjusted_split(split: Split, model: UnadjustedRisks) -> Split:
     return with_observed_events(replace(split, estimand="ate", raw=study, final=study))
 
 
+def _cross_fit_again(
+    fitter: CrossFitter, study: Blocks[Any], known: Blocks[FloatArray] | None, options: Options, grid: Grid
+) -> CrossFit:
+    """Cross-fit the scores and the hazards for a benchmark, with any clusters' levels in the predictions."""
+    fit, risks = cross_fit_survival(fitter, study, known, grid, options)
+    if not fitter.within_clusters:
+        return fit
+    own_outcomes = risks.study.map(lambda rows: np.array([rows.mu0, rows.mu1]))
+    return replace(fit, study=with_cluster_levels(risks.study), own_outcomes=own_outcomes)
+
+
 class _RiskTerms(BiasTerms):
     """A confounder explains a share of the event's own variance. The noise that censoring adds is no part of that."""
 
@@ -105,7 +121,9 @@ class RiskFollowUps(FollowUps):
         return checks.thin_subgroups(self.splits[0].final, self.times[-1], labels, codes)
 
     def refit_without(self, fitting: Fitting, columns: list[int]) -> Split:
-        raise NotImplementedError
+        grid = replace(Grid.of(fitting.study, self.times), times=self.times)
+        cross_fit = partial(_cross_fit_again, grid=grid)
+        return with_observed_events(fitting.refit_without(columns, self.splits[0].final, cross_fit))
 
     def for_restricted_mean(self) -> RestrictedMeanFollowUps:
         """Return the same rows with the time free of the event as their outcome."""
