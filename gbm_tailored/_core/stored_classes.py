@@ -73,6 +73,12 @@ HOMES: dict[str, str] = {
     "CannotBalanceError": "weighting.estimators.recalibration:CannotBalanceError",
     "BiasScale": "weighting.estimators.sensitivity:BiasScale",
     # studies/arms
+    "ArmFit": "studies.arms.analysis:ArmFit",
+    "ContrastFitting": "studies.arms.contrast:ContrastFitting",
+    "ContrastFollowUps": "studies.arms.contrast:ContrastFollowUps",
+    "PairOutcomes": "studies.arms.pairs:PairOutcomes",
+    "PairRows": "studies.arms.pairs:PairRows",
+    "PairScores": "studies.arms.pairs:PairScores",
     "ArmComparison": "studies.arms.result:ArmComparison",
     # studies/effect
     "Support": "studies.effect.prediction:Support",

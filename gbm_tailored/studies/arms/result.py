@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,11 +20,20 @@ from ..._core.warnings import warn
 from ...weighting.diagnostics import Diagnostics
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.reading import Reading
+from ..effect.result import EffectResult
 from ..pipeline.options import Options
+from ..pipeline.split import average
 from ..report.page import comparison_page
 from ..report.summary import design_notes, wrapped
 from ..results.base import Result, diagnostics_document, saved
-from .analysis import ArmsAnalysis
+from ..results.baseline import WeightedArm
+from ..results.follow_ups import FollowUps, is_binary
+from .analysis import ArmFit, ArmsAnalysis
+from .contrast import contrast_fields
+
+#: What an `EffectResult` offers, and a comparison through each of its contrasts.
+_OF_ONE_EFFECT = [name for name in [*dir(EffectResult), *EffectResult.__dataclass_fields__] if not name.startswith("_")]
+_USE_A_CONTRAST = "a comparison holds an effect for each arm, so choose one first, as in comparison.contrast(arm).{}"
 
 
 def _for_all_at_once(p_value: float, count: int) -> float:
@@ -34,6 +44,9 @@ def _for_all_at_once(p_value: float, count: int) -> float:
 @dataclass(frozen=True, repr=False, eq=False)
 class ArmComparison(Result, Mapping[Label, Estimate]):
     """Each other arm's effect against the `reference`: ``comparison["drug"]`` is an `Estimate`.
+
+    `contrast` gives one of these effects with all its follow-ups. For that the comparison keeps the encoded data and
+    the models, and so does its pickle.
 
     Attributes
     ----------
@@ -61,16 +74,19 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
     roles: Roles = Roles()  # noqa: RUF009
     settings: dict[str, str] | None = None
     versions: dict[str, str] | None = None
+    #: Each arm's fit against the rest, in each repeat.
+    _arm_fits: dict[Label, list[ArmFit]] | None = None
 
     _ENTRY_POINT: ClassVar = "compare_arms"
-    _follow_ups: ClassVar = None
+    _NOT_OFFERED: ClassVar = {name: _USE_A_CONTRAST.format(name) for name in _OF_ONE_EFFECT}
+    _SUMMARIES: ClassVar = ("baseline", "outcome_is_binary")
 
     @classmethod
     def of(cls, analysis: ArmsAnalysis, reading: Reading, options: Options) -> ArmComparison:
         """Give the analysis's warnings, and return its result."""
         warn(analysis.alerts)
         schema = reading.backend.schema
-        return cls(
+        comparison = cls(
             reference=analysis.reference,
             effects=analysis.effects,
             means=analysis.means,
@@ -82,7 +98,10 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
             roles=reading.roles,
             settings=options.describe() | {"estimand": "ate"},
             versions=versions(),
+            _arm_fits=analysis.fits,
         )
+        comparison._keep_summaries()
+        return comparison
 
     def __getitem__(self, arm: Label) -> Estimate:
         if arm not in self.effects:
@@ -102,6 +121,79 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
     def arm_labels(self) -> tuple[Label, ...]:
         """The treatment's own labels, the reference among them."""
         return tuple(self.means)
+
+    @property
+    def _fits(self) -> dict[Label, list[ArmFit]]:
+        if self._arm_fits is None:
+            raise ValueError(
+                "this comparison does not hold the study's rows, because it was pickled from a cluster, by an earlier "
+                "release, or with a model that cannot be pickled; run compare_arms again"
+            )
+        return self._arm_fits
+
+    @property
+    def _follow_ups(self) -> FollowUps | None:
+        return None if self._arm_fits is None else self._rows
+
+    @property
+    def _rows(self) -> FollowUps:
+        """The rows of the reference arm's fit against the rest."""
+        fits = self._fits[self.reference]
+        backend = fits[0].fitting.fitters[0].backend
+        return FollowUps([fit.split for fit in fits], backend.schema, backend.index, backend.columns)
+
+    def _weighted_arms(self) -> list[WeightedArm]:
+        studies = {arm: average([fit.split.final for fit in fits]) for arm, fits in self._fits.items()}
+        return [WeightedArm(arm, study, t=1, estimand="ate") for arm, study in studies.items()]
+
+    @cached_property
+    def outcome_is_binary(self) -> bool:
+        """Whether every outcome is 0 or 1, so that the means are risks."""
+        return is_binary(self._rows.splits[0].raw)
+
+    def contrast(self, arm: Label) -> EffectResult:
+        """Return `arm` against the reference, with all the follow-ups of a two-arm result. Nothing is fitted again.
+
+        Its `aipw` is ``comparison[arm]``: the effect in all rows, those of the other arms included. Its `propensity`
+        is the chance of `arm` given one of the two arms, and its `weights` are 0 in the other arms.
+
+        Examples
+        --------
+        >>> import numpy as np, gbm_tailored as gt
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(3000, 2))
+        >>> dose = rng.choice(["none", "low", "high"], 3000)
+        >>> y = 2 * (dose == "high") * (X[:, 0] > 0) + rng.normal(size=3000)
+        >>> comparison = gt.compare_arms(X, dose, y, reference="none", folds=2)
+        >>> [round(effect) for effect in comparison.contrast("high").by(X[:, 0] > 0)["estimate"]]
+        [0, 2]
+        """
+        if not isinstance(arm, Hashable) or arm not in self.effects:
+            raise ValueError(f"arm: {self._not_compared(arm)}")
+        arm = self.arm_labels[self.arm_labels.index(arm)]  # The user's 1.0 or True stands for the label 1.
+        others = [label for label in self.arm_labels if label not in (arm, self.reference)]
+        n_other_arms = sum(self.rows[label] for label in others)
+        about_others = tuple(f"Arm {label!r}, " for label in others)
+
+        fields = contrast_fields(self._fits[self.reference], self._fits[arm])
+        fields["aipw"] = self.effects[arm]
+        # Among those rows, the other arms stand as controls without an outcome.
+        fields["n_control"] -= n_other_arms
+        fields["n_missing_outcome"] -= n_other_arms
+        result = EffectResult(
+            **fields,
+            warnings=tuple(text for text in self.warnings if not text.startswith(about_others)),
+            roles=replace(self.roles, treated=format_labels([arm])[0], propensity=None),
+            settings=self.settings,
+            versions=self.versions,
+            arm_labels=(self.reference, arm),
+            n_other_arms=n_other_arms,
+        )
+        # The cached means are the comparison's own, which allow for few events arm by arm.
+        vars(result)["mean_treated"] = self.means[arm]
+        vars(result)["mean_control"] = replace(self.means[self.reference], method="mean_control")
+        result._keep_summaries()
+        return result
 
     def table(self, level: float = 0.95, simultaneous: bool = False) -> Table:
         """Return the effects. With `simultaneous`, the intervals and p-values hold for all of them at once."""

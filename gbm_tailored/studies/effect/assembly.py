@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..._core.inputs.encoding import similar_labels
@@ -12,6 +14,7 @@ from ..._core.runtime import versions
 from ..._core.types import FloatArray, NativeSeries
 from ..._core.warnings import warn
 from ...weighting.cross_fitting.folds import Folds
+from ..pipeline.fitting_record import Fitting
 from ..pipeline.run import Analysis
 from ..pipeline.split import average
 from ..results.follow_ups import FollowUps
@@ -29,9 +32,9 @@ def row_weights(rows: FittedStudy, estimand: str) -> FloatArray:
     return safe_divide((control + treated) * rows.count, rows.w)
 
 
-def _row_columns(analysis: Analysis) -> dict[str, NativeSeries]:
+def _row_columns(study: FollowUps, fitting: Fitting) -> dict[str, NativeSeries]:
     """Return the scores, predictions, weights and folds, in the form and the order of the user's table."""
-    estimand = analysis.options.estimand
+    estimand = study.estimand
 
     def predictions(rows: FittedStudy, raw: FittedStudy) -> dict[str, np.ndarray]:
         columns = {"propensity": rows.p, "raw_propensity": raw.p, "mu0": rows.mu0, "mu1": rows.mu1}
@@ -46,49 +49,52 @@ def _row_columns(analysis: Analysis) -> dict[str, NativeSeries]:
             return columns | {"fold": np.full(table_rows, _NO_FOLD)}
         return columns | {"fold": folds.held_out_in.astype(int)}
 
-    raw = average([split.raw for split in analysis.splits])
-    first_folds = analysis.fitting.fitters[0].folds
-    columns = analysis.shown.combine(raw, predictions).combine(first_folds, with_fold)
-    return analysis.reading.backend.columns(columns)
+    final = average([split.final for split in study.splits])
+    raw = average([split.raw for split in study.splits])
+    return study.columns(final.combine(raw, predictions).combine(fitting.fitters[0].folds, with_fold))
 
 
 def _missing_outcomes(rows: Study) -> float:
     return 0.0 if rows.observed is None else rows.multiplicity() @ ~rows.observed
 
 
+def fields_from_rows(study: FollowUps, fitting: Fitting) -> dict[str, Any]:
+    """Return the fields of an `EffectResult` that follow from its rows and its models alone."""
+    options = fitting.options
+    beyond_bound = max(split.rows_beyond_bound for split in study.splits)
+    n_control, n_treated = fitting.study.sum(lambda rows: np.bincount(rows.t, rows.multiplicity(), 2))
+    return _row_columns(study, fitting) | {
+        "estimand": study.estimand,
+        "n_treated": int(n_treated),
+        "n_control": int(n_control),
+        "n_missing_outcome": int(fitting.study.sum(_missing_outcomes)),
+        "n_folds": fitting.fitters[0].count,
+        "repeats": len(study.splits),
+        "score_source": options.score_source,
+        "recalibrated": any(split.recalibrated for split in study.splits),
+        "clip": options.clip,
+        "trim": options.trim,
+        "n_clipped": beyond_bound if options.clip else 0,
+        "n_trimmed": beyond_bound if options.trim else 0,
+        "covariates": tuple(study.schema.label(position) for position in range(study.schema.width)),
+        "_follow_ups": study,
+        "_fitting": fitting,
+    }
+
+
 def assemble(analysis: Analysis) -> EffectResult:
     """Return the result of an analysis, without giving its warnings."""
-    options = analysis.options
-    splits = analysis.splits
-    reading = analysis.reading
-    schema = reading.backend.schema
-
-    n_control, n_treated = reading.study.sum(lambda rows: np.bincount(rows.t, rows.multiplicity(), 2))
-    beyond_bound = max(split.rows_beyond_bound for split in splits)
-    control_label, treated_label = reading.arms
+    backend = analysis.reading.backend
+    study = FollowUps(analysis.splits, backend.schema, backend.index, backend.columns)
+    control_label, treated_label = analysis.reading.arms
     return EffectResult(
-        **analysis.estimates,
-        **_row_columns(analysis),
-        estimand=options.estimand,
+        **analysis.estimates,  # type: ignore[arg-type]
+        **fields_from_rows(study, analysis.fitting),
         diagnostics=analysis.diagnostics,
-        warnings=tuple(str(warning) for warning in [*similar_labels(schema), *analysis.alerts]),
-        n_treated=int(n_treated),
-        n_control=int(n_control),
-        n_folds=analysis.fitting.fitters[0].count,
-        repeats=len(splits),
-        score_source=options.score_source,
-        recalibrated=any(split.recalibrated for split in splits),
-        clip=options.clip,
-        trim=options.trim,
-        n_clipped=beyond_bound if options.clip else 0,
-        n_trimmed=beyond_bound if options.trim else 0,
-        covariates=tuple(schema.label(position) for position in range(schema.width)),
-        n_missing_outcome=int(reading.study.sum(_missing_outcomes)),
-        roles=reading.roles,
-        settings=options.describe(),
+        warnings=tuple(str(warning) for warning in [*similar_labels(backend.schema), *analysis.alerts]),
+        roles=analysis.reading.roles,
+        settings=analysis.options.describe(),
         versions=versions(),
-        _follow_ups=FollowUps(splits, schema, reading.backend.index, reading.backend.columns),
-        _fitting=analysis.fitting,
         arm_labels=(control_label, treated_label),
     )
 

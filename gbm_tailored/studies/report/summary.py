@@ -55,6 +55,8 @@ def notes(result: Any) -> list[str]:
         + (f", {result.repeats} repeats." if result.repeats > 1 else "."),
     ]
     lines += design_notes(result.roles, result.aipw)
+    if result.n_other_arms:
+        lines.append(f"The effect also describes the {result.n_other_arms:,} rows of the other arms.")
     if result.n_missing_outcome:
         lines.append(
             f"Missing outcomes: {result.n_missing_outcome:,} rows, which the observed ones are weighted to stand for."

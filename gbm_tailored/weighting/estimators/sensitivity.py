@@ -6,6 +6,7 @@ squared weight, which the data give. The strength says how much of each the conf
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,7 +90,9 @@ class BiasTerms:
         return rows.residuals() ** 2
 
 
-def bias_scale(study: Blocks[PredictedOutcomes], effect: Estimate, kind: type[BiasTerms] = BiasTerms) -> BiasScale:
+def bias_scale(
+    study: Blocks[PredictedOutcomes], effect: Estimate, kind: Callable[[str, float], BiasTerms] = BiasTerms
+) -> BiasScale:
     """Return the scale of the bias in `effect`, which is AIPW on this `study`."""
     estimand = effect.estimand
     total = study.sum(lambda rows: rows.w.sum())
