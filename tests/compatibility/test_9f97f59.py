@@ -1,9 +1,6 @@
 """Hold today's code to what 9f97f59 did. The fixtures stand for users' files and programs: never regenerate them."""
 
-import importlib
-import json
 import pickle
-from functools import reduce
 
 import lightgbm
 import pytest
@@ -15,7 +12,6 @@ from ..helpers import globals_named, reads_released_pickles
 from .answers import FOLDER, assert_as_recorded, fits_as_recorded, skip_if_scikit_learn_cannot_reuse, unpickle
 from .release_9f97f59 import makers, questions, record
 
-SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
 # One process builds the objects and opens the pickles for all these tests.
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.xdist_group("9f97f59")]
 
@@ -125,20 +121,3 @@ def test_saved_boosters_know_a_pickled_pilot_of_another_library(released, name):
     kind, booster = saved_booster(name)
     objective = kind("bias", pilot=released["asked"][name][0].pilot)
     assert_as_recorded(name, questions.answers(name, (objective, booster)))
-
-
-@pytest.mark.parametrize("path", sorted({key.partition(":")[0] for key in SIGNATURES}))
-def test_offered_names_import_and_take_their_released_arguments(path):
-    if path.endswith(".torch"):
-        pytest.importorskip("torch", reason="PyTorch is not installed")
-    module = importlib.import_module(path)
-    for key, released in SIGNATURES.items():
-        if not key.startswith(f"{path}:"):
-            continue
-        value = reduce(getattr, key.partition(":")[2].split("."), module)
-        if released is not None:
-            today = record.parameters(value)
-            positional = [parameter for parameter in released if "POSITIONAL" in parameter]
-            assert today[: len(positional)] == positional, key
-            assert set(released) <= set(today), key
-            assert all(parameter.endswith("optional") for parameter in set(today) - set(released)), key

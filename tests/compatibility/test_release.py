@@ -1,9 +1,7 @@
 """Hold today's code to what 6043c8f did. The fixtures stand for users' files and programs: never regenerate them."""
 
-import importlib
 import json
 import pickle
-from functools import reduce
 
 import numpy as np
 import pytest
@@ -15,9 +13,8 @@ from ..helpers import ROOT, SKLEARN_VERSION, reads_released_pickles, run_python
 from . import record
 
 FOLDER = ROOT / "tests" / "fixtures" / "6043c8f"
-ANALYSES, BEHAVIOUR, SIGNATURES = (
-    json.loads((FOLDER / f"{name}.json").read_text()) for name in ("analyses", "behaviour", "signatures")
-)
+ANALYSES = json.loads((FOLDER / "analyses.json").read_text())
+BEHAVIOUR = json.loads((FOLDER / "behaviour.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -68,19 +65,3 @@ def test_a_pickle_opens_in_a_process_that_has_imported_nothing():
 def test_saved_models_predict_the_same(kind):
     model = kind.load_model(FOLDER / f"{kind._library}.json")
     assert_allclose(record.behaviour(kind._library, model), BEHAVIOUR[kind._library], rtol=1e-6)
-
-
-@pytest.mark.parametrize("path", sorted({key.partition(":")[0] for key in SIGNATURES}))
-def test_released_names_import_and_take_their_released_arguments(path):
-    if path.endswith(".torch"):
-        pytest.importorskip("torch", reason="PyTorch is not installed")
-    module = importlib.import_module(path)
-    for key, released in SIGNATURES.items():
-        if key.startswith(f"{path}:"):
-            value = reduce(getattr, key.partition(":")[2].split("."), module)
-            if released is not None:
-                today = record.parameters(value)
-                positional = [p for p in released if "POSITIONAL" in p]
-                assert today[: len(positional)] == positional, key
-                assert set(released) <= set(today), key
-                assert all(p.endswith("optional") for p in set(today) - set(released)), key

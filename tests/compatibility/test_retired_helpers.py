@@ -17,6 +17,7 @@ from gbm_tailored._core.rows.records import Study
 from gbm_tailored.cross_fitting import cross_fit_outcomes, cross_fit_scores
 from gbm_tailored.models.outcome import cross_fit_default_outcomes
 from gbm_tailored.models.outcome_linear import LinearPart, OutcomeScale
+from gbm_tailored.studies.pipeline.options import Options
 
 from ..dask.clusters import QUICK, local_cluster
 from ..helpers import confounded
@@ -70,7 +71,7 @@ def test_a_frame_is_read_and_cross_fitted_on_a_cluster(data):
     assert_allclose(layout.weights(table), data.w)
     with local_cluster(processes=False) as client:
         frame = dd.from_pandas(table, npartitions=2)
-        sample, schema, indexes = read_partitions(Cluster(client), frame, layout, None, None, 2, 0)
+        sample, schema, indexes = read_partitions(Cluster(client), frame, layout, Options(), None, 2, 0)
         fitted = cross_fit(sample, schema, QUICK, 2, list)
         predicted = np.hstack(fitted.each(lambda rows: np.array([rows.p, rows.mu0, rows.mu1])))
     assert len(indexes) == 2
