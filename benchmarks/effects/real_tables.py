@@ -1,7 +1,8 @@
 """AIPW's error on real tables, beside careful DoubleML's, a linear AIPW's, and ours with the true scores.
 
-The studies are those of placebos.py, and RealCause's PSID design. The trials show what adjustment costs where
-there is no confounding. With --speed it times the default call instead; run nothing else meanwhile.
+The studies are those of placebos.py, and RealCause's PSID design. Each warning's rate is shown beside the coverage with
+and without it. The trials show what adjustment costs where there is no confounding. With --speed it times the default
+call instead; run nothing else meanwhile.
 """
 
 from __future__ import annotations
@@ -13,27 +14,45 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
+from benchmarks.helpers.intervals import interval_summary, judge_interval
 from benchmarks.helpers.placebos import REPORTING, SELECTION, TABLES, TUNING, Placebo, one_hot, placebo, realcause
 from benchmarks.helpers.runner import Records, make_parser, run_jobs, show, take_turns
 from benchmarks.scores.arms import CAREFUL, fit_doubleml, stratified_folds
 
 BASELINE = "DoubleML, careful"
 TRIALS = ("hillstrom", "ist", "star", "actg175", "jobcorps", "jtpa", "welfare")
+#: The warnings whose rates are reported.
+WARNINGS = (
+    "BiasWarning",
+    "OverlapWarning",
+    "BalanceWarning",
+    "CalibrationWarning",
+    "SmallSampleWarning",
+    "LeakageWarning",
+    "DataWarning",
+)
+#: RealCause publishes 100 draws of its design, of which the data folder holds these first ones.
+_PSID_DRAWS = 50
+_BOOTSTRAP_DRAWS = 500
 
 
-def _linear(model: Any) -> Any:
+def _on_standardised(model: BaseEstimator) -> Pipeline:
     return make_pipeline(SimpleImputer(add_indicator=True), StandardScaler(), model)
 
 
 def _linear_aipw(study: Placebo) -> dict[str, Any]:
-    models = {"propensity_model": _linear(LogisticRegression(max_iter=300)), "outcome_model": _linear(Ridge())}
-    return models | {"clip": 0.01}
+    return {
+        "propensity_model": _on_standardised(LogisticRegression(max_iter=300)),
+        "outcome_model": _on_standardised(Ridge()),
+        "clip": 0.01,
+    }
 
 
 #: The keywords of `estimate_effect`.
@@ -44,37 +63,55 @@ ANALYSES: dict[str, Callable[[Placebo], dict[str, Any]]] = {
 }
 
 
-def work(table: str, setting: str, seed: int, arm: str, data_dir: str) -> Records:
-    warnings.simplefilter("ignore")
-    folder = Path(data_dir)
-    study = realcause(seed, folder) if table == "psid" else placebo(table, setting, seed, folder)
-    draw, truth = study.draw, study.draw.truth()
+def _analyse(study: Placebo, seed: int, arm: str) -> gt.Estimate:
+    draw = study.draw
     folds = stratified_folds(draw, seed)
     if arm == BASELINE:
         model = fit_doubleml(draw, folds, n_jobs=1, **CAREFUL)
-        found, alerts = gt.Estimate(model.coef[0], model.se[0], "aipw", "ate"), tuple[str, ...]()
-    else:
-        result = gt.estimate_effect(study.frame, draw.t, draw.y, folds=folds, progress=False, **ANALYSES[arm](study))
-        found, alerts = result.aipw, result.warnings
-    low, high = found.conf_int()
-    figures = {"error": found.estimate - truth, "std_error": found.std_error, "covered": bool(low <= truth <= high)}
-    return [figures | {"warned": bool(alerts), "overlap_warned": any("Poor overlap" in text for text in alerts)}]
+        return gt.Estimate(model.coef[0], model.se[0], "aipw", "ate")
+    keywords = ANALYSES[arm](study)
+    return gt.estimate_effect(study.frame, draw.t, draw.y, folds=folds, progress=False, **keywords).aipw
+
+
+def work(table: str, setting: str, seed: int, arm: str, data_dir: str) -> Records:
+    """Analyse one draw, and return the error, the coverage and the warnings."""
+    folder = Path(data_dir)
+    study = realcause(seed, folder) if table == "psid" else placebo(table, setting, seed, folder)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = _analyse(study, seed, arm)
+    issued = {warning.category.__name__ for warning in caught}
+    flags = {name: name in issued for name in WARNINGS}
+    return [judge_interval(found, study.draw.truth()) | flags | {"warned": any(flags.values())}]
+
+
+def _linear_std_error(X: pd.DataFrame, t: np.ndarray, y: np.ndarray) -> float:
+    """Return the robust standard error of least squares on the treatment and the covariates."""
+    design = np.c_[np.ones(len(t)), SimpleImputer(add_indicator=True).fit_transform(one_hot(X))]
+
+    def left_by_covariates(values: np.ndarray) -> np.ndarray:
+        return values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
+
+    t_left = left_by_covariates(t)
+    y_left = left_by_covariates(y)
+    residuals = y_left - t_left * (t_left @ y_left) / (t_left @ t_left)
+    small_sample_factor = np.sqrt(len(t) / (len(t) - design.shape[1]))
+    return np.linalg.norm(t_left * residuals) / (t_left @ t_left) * small_sample_factor
 
 
 def trial(name: str, data_dir: str) -> Records:
-    """Linear adjustment is least squares on the treatment and the covariates, with a robust standard error."""
+    """Analyse a randomised trial, and compare our standard error with that of linear adjustment."""
     warnings.simplefilter("ignore")
     X = pd.read_csv(Path(data_dir) / "trials" / f"{name}.csv.gz")
-    t, y = X.pop("t").to_numpy(), X.pop("y").to_numpy(float)
-    numbers = np.c_[np.ones(len(t)), SimpleImputer(add_indicator=True).fit_transform(one_hot(X))]
-    t_left, y_left = (values - numbers @ np.linalg.lstsq(numbers, values, rcond=None)[0] for values in (t, y))
-    residuals = y_left - t_left * (t_left @ y_left) / (t_left @ t_left)
-    linear = np.linalg.norm(t_left * residuals) / (t_left @ t_left) * np.sqrt(len(t) / (len(t) - numbers.shape[1]))
+    t = X.pop("t").to_numpy()
+    y = X.pop("y").to_numpy(float)
     ours = gt.estimate_effect(X, t, y, progress=False).aipw
-    return [{"estimate": ours.estimate, "std_error": ours.std_error, "over linear": ours.std_error / linear}]
+    over_linear = ours.std_error / _linear_std_error(X, t, y)
+    return [{"estimate": ours.estimate, "std_error": ours.std_error, "over linear": over_linear}]
 
 
 def speed(table: str, setting: str, data_dir: str) -> Records:
+    """Time our default call and DoubleML's on one draw."""
     warnings.simplefilter("ignore")
     study = placebo(table, setting, 0, Path(data_dir))
     draw = study.draw
@@ -85,29 +122,79 @@ def speed(table: str, setting: str, data_dir: str) -> Records:
     return [{name: min(seconds) for name, seconds in take_turns(calls, 2).items()}]
 
 
+def _log_rmse_ratios(squared_errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the logarithm of the first column's RMSE over the second's, followed by its bootstrap draws."""
+    count = len(squared_errors)
+    samples = np.vstack([np.arange(count), rng.integers(count, size=(_BOOTSTRAP_DRAWS, count))])
+    ours, theirs = squared_errors[samples].mean(axis=1).T
+    return np.log(ours / theirs) / 2
+
+
+def _format_ratio(logarithms: np.ndarray) -> str:
+    ratio = np.exp(logarithms[0])
+    return f"{ratio:.2f} ± {ratio * logarithms[1:].std():.2f}"
+
+
 def rmse_ratios(records: pd.DataFrame, arm: str) -> pd.DataFrame:
     """Return each table's RMSE over the baseline's, and their geometric mean, with bootstrap errors."""
     errors = records.pivot(index=["setting", "table", "seed"], columns="arm", values="error")
-    rng, columns = np.random.default_rng(0), {}
-    for setting, of_setting in (errors[[arm, BASELINE]].dropna() ** 2).groupby("setting"):
-        logs = {}
-        for table, rows in of_setting.groupby("table"):
-            draws = np.vstack([np.arange(len(rows)), rng.integers(len(rows), size=(500, len(rows)))])
-            ours, theirs = rows.to_numpy()[draws].mean(axis=1).T
-            logs[table] = np.log(ours / theirs) / 2
+    squared_errors = errors[[arm, BASELINE]].dropna() ** 2
+    rng = np.random.default_rng(0)
+    columns = {}
+    for setting, of_setting in squared_errors.groupby("setting"):
+        logs = {table: _log_rmse_ratios(rows.to_numpy(), rng) for table, rows in of_setting.groupby("table")}
         logs["geometric mean"] = np.mean(list(logs.values()), axis=0)
-        columns[setting] = {name: f"{np.exp(v[0]):.2f} ± {np.exp(v[0]) * v[1:].std():.2f}" for name, v in logs.items()}
+        columns[setting] = {name: _format_ratio(values) for name, values in logs.items()}
     return pd.DataFrame(columns)
 
 
+def warning_rates(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return how many of the `runs` gave each warning, and the coverage of those with it and without it."""
+    covered = runs.covered.astype(float)
+    lines = {}
+    for name in (*WARNINGS, "warned"):
+        issued = runs[name].astype(bool)
+        lines["any" if name == "warned" else name] = {
+            "runs": issued.sum(),
+            "rate": issued.mean(),
+            "coverage with it": covered[issued].mean(),
+            "coverage without it": covered[~issued].mean(),
+        }
+    return pd.DataFrame.from_dict(lines, orient="index").rename_axis("warning")
+
+
 def report(records: pd.DataFrame) -> None:
-    psid, placebos = records[records.table == "psid"], records[records.table != "psid"]
-    for arm in ANALYSES.keys() & set(placebos.arm) if BASELINE in set(placebos.arm) else ():
-        show(f"RMSE over careful DoubleML's: {arm}", rmse_ratios(placebos, arm))
-    shares = ["covered", "warned", "overlap_warned"]
-    show("Shares of runs", placebos.groupby(["arm", "setting"])[shares].mean())
-    rmse = psid.groupby("arm").error.agg(lambda errors: np.sqrt(np.mean(errors**2))).rename("RMSE")
-    show("RealCause PSID", psid.groupby("arm")[shares].mean().join(rmse), 2)
+    placebos = records[records.table != "psid"]
+    arms = set(placebos.arm)
+    for arm in ANALYSES:
+        if {arm, BASELINE} <= arms:
+            show(f"RMSE over careful DoubleML's: {arm}", rmse_ratios(placebos, arm))
+    show("Shares of runs", placebos.groupby(["arm", "setting"])[["covered", "warned"]].mean())
+    if "ours" in arms:
+        show("Our warnings", warning_rates(placebos[placebos.arm == "ours"]))
+    show("RealCause PSID", interval_summary(records[records.table == "psid"], ["arm"]), 2)
+
+
+def _report_speed(tables: list[str], data_dir: str, out: Path) -> None:
+    jobs = [
+        {"table": table, "setting": setting, "data_dir": data_dir} for table in tables for setting in ("mild", "varied")
+    ]
+    records = run_jobs(speed, jobs, out / "real_speed.jsonl")
+    seconds = records.groupby("table")[["ours", "DoubleML, stock"]].mean()
+    seconds["ratio"] = seconds["ours"] / seconds["DoubleML, stock"]
+    seconds.loc["mean"] = seconds.mean()
+    show("Seconds", seconds, 2)
+
+
+def _jobs(tables: list[str], arms: list[str], draws: int, psid_draws: int, data_dir: str) -> list[dict[str, Any]]:
+    studies = [(table, setting, seed) for seed in range(draws) for table in tables for setting in SELECTION]
+    studies += [("psid", "", seed) for seed in range(psid_draws)]
+    return [
+        {"table": table, "setting": setting, "seed": seed, "arm": arm, "data_dir": data_dir}
+        for table, setting, seed in studies
+        for arm in arms
+        if (table, arm) != ("psid", "true scores")  # RealCause does not publish them.
+    ]
 
 
 def main() -> None:
@@ -119,28 +206,21 @@ def main() -> None:
     options = parser.parse_args()
     if options.data_dir is None:
         parser.error("--data-dir is required")
+    data_dir = str(options.data_dir)
     halves = {"reporting": list(REPORTING), "tuning": list(TUNING)}
     tables = [table for name in options.tables for table in halves.get(name, [name])]
-    shared, out = {"data_dir": str(options.data_dir)}, options.out
     if options.speed:
-        timed = [{"table": table, "setting": setting} | shared for table in tables for setting in ("mild", "varied")]
-        seconds = run_jobs(speed, timed, out / "real_speed.jsonl").groupby("table")[["ours", "DoubleML, stock"]].mean()
-        seconds["ratio"] = seconds["ours"] / seconds["DoubleML, stock"]
-        show("Seconds", pd.concat([seconds, seconds.mean().to_frame("mean").T]), 2)
+        _report_speed(tables, data_dir, options.out)
         return
-    draws, psid_draws = (2, 2) if options.quick else (options.draws, 50)
-    studies = [(table, setting, seed) for seed in range(draws) for table in tables for setting in SELECTION]
-    studies += [("psid", "", seed) for seed in range(psid_draws)]
-    jobs = [
-        {"table": table, "setting": setting, "seed": seed, "arm": arm} | shared
-        for table, setting, seed in studies
-        for arm in options.arms
-        if (table, arm) != ("psid", "true scores")
-    ]
-    report(run_jobs(work, jobs, out / "real_tables.jsonl", options.workers))
+
+    draws = 2 if options.quick else options.draws
+    psid_draws = 2 if options.quick else _PSID_DRAWS
+    jobs = _jobs(tables, options.arms, draws, psid_draws, data_dir)
+    report(run_jobs(work, jobs, options.out / "real_tables.jsonl", options.workers))
     if "ours" in options.arms and not options.quick:
-        found = run_jobs(trial, [{"name": name} | shared for name in TRIALS], out / "trials.jsonl", options.workers)
-        show("The trials", found.set_index("name").drop(columns="data_dir"))
+        jobs = [{"name": name, "data_dir": data_dir} for name in TRIALS]
+        trials = run_jobs(trial, jobs, options.out / "trials.jsonl", options.workers)
+        show("The trials", trials.set_index("name").drop(columns="data_dir"))
 
 
 if __name__ == "__main__":

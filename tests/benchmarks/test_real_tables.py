@@ -32,4 +32,12 @@ def test_ratios_are_of_root_mean_squares_and_each_table_counts_once():
 
 def test_realcause_is_estimated_closely_and_its_overlap_is_named(data_dir):
     runs = [real_tables.work("psid", "", seed, "ours", str(data_dir))[0] for seed in range(3)]
-    assert all(abs(run["error"]) < 4000 and run["overlap_warned"] for run in runs)
+    assert all(abs(run["error"]) < 4000 and run["OverlapWarning"] and run["covered"] for run in runs)
+
+
+def test_each_warning_is_set_beside_the_coverage_with_and_without_it():
+    runs = pd.DataFrame({"covered": [False, True, True, True, False], "BiasWarning": [True, True, False, False, False]})
+    runs = runs.reindex(columns=["covered", *real_tables.WARNINGS], fill_value=False).assign(warned=runs.BiasWarning)
+    rates = real_tables.warning_rates(runs)
+    assert rates.loc["BiasWarning"].tolist() == pytest.approx([2, 0.4, 1 / 2, 2 / 3])
+    assert rates.loc["OverlapWarning", "rate"] == 0
