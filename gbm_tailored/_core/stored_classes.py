@@ -70,6 +70,7 @@ HOMES: dict[str, str] = {
     # weighting/estimators
     "Estimate": "weighting.estimators.intervals:Estimate",
     "EventCounts": "weighting.estimators.rare_events:EventCounts",
+    "RatioEstimate": "weighting.estimators.ratios:RatioEstimate",
     "CannotBalanceError": "weighting.estimators.recalibration:CannotBalanceError",
     "BiasScale": "weighting.estimators.sensitivity:BiasScale",
     # studies/arms

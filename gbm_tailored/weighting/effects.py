@@ -11,13 +11,13 @@ from .._core.warnings import warn
 from .diagnostics import checks
 from .estimators.formulas import estimate
 from .estimators.intervals import Estimate
-from .estimators.rare_events import count_events
+from .estimators.rare_events import count_events, has_two_values
 
 
 def _estimate_and_warn(sample: Blocks[ScoredOutcomes], method: str, estimand: str) -> Estimate:
     found = estimate(sample, method, estimand)
     warn(checks.miscalibrated(sample, estimand))
-    warn(checks.rough_interval(found))
+    warn(checks.rough_interval(found, can_cap=not has_two_values(sample)))
     warn(checks.few_events(count_events(sample, estimand)))
     return found
 

@@ -17,7 +17,9 @@ VERSIONS = json.loads((FOLDER / "versions.json").read_text())
 
 #: Figures that a deliberate correction has moved, as "maker: question" with wildcards, and the reason for each.
 #: These apply to the release's pickles and to fresh objects alike.
-CORRECTED: dict[str, str] = {}
+CORRECTED: dict[str, str] = {
+    "*: ratio.interval": "the limit on the side of no effect agrees with the test of the difference",
+}
 #: Figures that a better default has moved. A stored object must still give the recorded ones.
 REFITTED: dict[str, str] = {
     "policy default: [gs]*": "all rows choose a policy, and its gain and share are estimated on all rows",

@@ -113,6 +113,9 @@ class Scored(Assignment):
     response_weight: np.ndarray | None = None
     #: After recalibration: `p`, but under a looser bound in the rows whose weight the bound has cut.
     loose_p: np.ndarray | None = None
+    #: Under poor overlap: how uncertain the row's outcome is without treatment, and with it (see extrapolation.py).
+    doubt0: np.ndarray | None = None
+    doubt1: np.ndarray | None = None
 
     def loosened(self: ScoredRows) -> ScoredRows:
         """Return the rows from which standard errors come. A bound trades variance for a bias, which they must show."""

@@ -15,9 +15,6 @@ from ..._core.inputs.validation import format_values
 from ..._core.rows.records import Study
 from ..._core.types import Label
 from ...weighting.cross_fitting.fitting import CrossFitter
-from ...weighting.diagnostics import checks
-from ...weighting.diagnostics.balance import Moments
-from ...weighting.diagnostics.clusters import rows_per_unit
 from ...weighting.diagnostics.tables import Diagnostics
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.means import ArmMean, contrast, covariance
@@ -26,7 +23,7 @@ from ...weighting.reading import Reading
 from ...weighting.screening import screen
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.options import Options
-from ..pipeline.review import confounding_cluster, outcome_given_away, outcomes_never_seen, remaining_bias, remedies_for
+from ..pipeline.review import outcome_given_away, review
 from ..pipeline.run import Diagnosis, check_outcomes_remain, fit_repeats
 from ..pipeline.split import Split, analyse_split, cross_fit_study
 
@@ -111,7 +108,7 @@ def fit_arm(fitter: CrossFitter, reading: Reading, options: Options, arm: int, p
     known = None if reading.known is None else reading.known.map(lambda scores: scores[:, arm])
     fit = cross_fit_study(fitter, reading.study.map(against_rest), known, options, pair)
     fitting = Fitting.of(pair, known, options, [fitter.silent()], [fit])
-    return ArmFit(fitting, analyse_split(fit.study, options, fit.own_outcomes))
+    return ArmFit(fitting, analyse_split(fit, options))
 
 
 def _pooled_contrast(repeats: Sequence[list[ArmMean]], slopes: dict[int, float], method: str) -> Estimate:
@@ -131,19 +128,8 @@ def _equality(repeats: Sequence[list[ArmMean]], degrees_of_freedom: float) -> fl
     return equality_p_value(values.mean(axis=0), within + between, degrees_of_freedom)
 
 
-def _review(label: Label, fit: ArmFit, estimate: Estimate, moments: Moments) -> list[Warning]:
-    split, scarce = fit.split, fit.split.scarce_share()
-    remedies = remedies_for(fit.fitting.options, fit.fitting.fitters[0].backend, two_arms=False)
-    found = [
-        *checks.poor_overlap(scarce, scarce, ONE_ARM, list, remedies.overlap),
-        *checks.poor_balance(moments, rows_per_unit(split.final), remedies.balance),
-        *checks.miscalibrated(split.final, ONE_ARM, remedies.calibration),
-        *outcomes_never_seen(fit.fitting, split, "ate", arms=(1,)),
-        *checks.few_events(split.events, arms=(1,)),
-        *checks.rough_interval(estimate),
-        *confounding_cluster(fit.fitting, split, ONE_ARM, estimate),
-        *remaining_bias(fit.fitting, split, estimate, {1: 1.0}),
-    ]
+def _review(label: Label, fit: ArmFit, mean: Estimate, diagnosis: Diagnosis) -> list[Warning]:
+    found = review(fit.fitting, [fit.split], mean, diagnosis.diagnostics, diagnosis.moments, arms=(1,))
     return [type(warning)(f"Arm {label!r}, as treated against all others: {warning}") for warning in found]
 
 
@@ -177,7 +163,7 @@ def analyse_arms(reading: Reading, options: Options, reference: Label, name: str
     for label, (first, *_) in fits.items():
         diagnosis = Diagnosis.of(first.fitting, [first.split])
         diagnostics[label] = diagnosis.diagnostics
-        alerts += _review(label, first, means[label], diagnosis.moments)
+        alerts += _review(label, first, means[label], diagnosis)
 
     equality = _equality(arm_means, min(effect.degrees_of_freedom for effect in effects.values()))
     sizes = _totals_by_arm(reading, Study.multiplicity).astype(int)

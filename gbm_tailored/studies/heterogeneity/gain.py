@@ -18,6 +18,7 @@ from ..._core.rows.records import FittedStudy
 from ..._core.types import ColumnName, ColumnOrName, FloatArray
 from ..._core.warnings import SmallSampleWarning, warn
 from ...weighting.diagnostics.checks import rough_interval
+from ...weighting.estimators.extrapolation import extrapolation_variance
 from ...weighting.estimators.formulas import aipw_terms
 from ...weighting.estimators.influence import Influences, estimate_from
 from ...weighting.estimators.intervals import Estimate, pool
@@ -25,7 +26,7 @@ from ...weighting.estimators.rare_events import count_events
 from ..results.derived_labels import made_from_outcomes
 from ..results.follow_ups import FollowUps
 
-BROADER_POLICY = "Try a broader policy, or cap the outcome at a bound that was fixed beforehand."
+BROADER_POLICY = "Try a broader policy."
 
 
 def benefit_sign(lower_is_better: bool) -> int:
@@ -66,8 +67,9 @@ def gain_of(
         arm_weights = np.column_stack(chosen.arm_weights(estimand))
         return Influences.of(rows, values[:, None], arm_weights)
 
-    events = count_events(treated, estimand, whole=study)
-    added = None if events is None else events.added_variance()
+    added = extrapolation_variance(treated, estimand)
+    if events := count_events(treated, estimand, whole=study):
+        added += events.added_variance()
     arm_slopes = sign * share * np.array([-1.0, 1.0])
     return estimate_from(gain, study.combine(treated, influences), arm_slopes, method, estimand, added)
 

@@ -54,6 +54,7 @@ class Fitting:
         fits: Sequence[CrossFit],
     ) -> Fitting:
         """Return a record that can be pickled: the folds as the user gave them may be a spent generator."""
+        fits = [replace(fit, stack=None) for fit in fits]
         return cls(study, known, replace(options, folds=fitters[0].count), fitters, fits)
 
     @property
@@ -100,4 +101,4 @@ class Fitting:
             fitter = replace(fitter, within_clusters=False)
         short = cross_fit(fitter, study, None, options)
         raw = short.study.combine(kept, lambda rows, final: replace(rows, w=final.w))
-        return analyse_split(raw, replace(options, trim=None), short.own_outcomes)
+        return analyse_split(replace(short, study=raw), replace(options, trim=None))

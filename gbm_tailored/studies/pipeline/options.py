@@ -38,6 +38,7 @@ class Options:
 
     estimand: str = "ate"
     recalibrate: bool = False
+    balance: bool = False
     clip: float | None = None
     trim: float | None = None
     #: None where the scores are known.

@@ -108,6 +108,6 @@ def analyse(reading: Reading, options: Options) -> Analysis:
 
     alerts = screen(reading)
     fitters, fits = fit_repeats(reading, options, fit, score_models=1, other_models=1)
-    splits = [analyse_split(each.study, options, each.own_outcomes) for each in fits]
+    splits = [analyse_split(each, options) for each in fits]
     fitting = Fitting.of(reading.study, reading.known, options, fitters, fits)
     return conclude(reading, options, fitting, splits, alerts)

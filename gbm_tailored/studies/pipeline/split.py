@@ -17,9 +17,10 @@ from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.cross_fitting.backend import FoldModel
 from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold
 from ...weighting.cross_fitting.folds import Folds
-from ...weighting.diagnostics.overlap import scarce_share, widen_to_observed
+from ...weighting.diagnostics.overlap import scarce_rows, scarce_share, widen_to_observed
 from ...weighting.estimators import formulas
 from ...weighting.estimators.bounds import Limits, clip_scores, trim_rows
+from ...weighting.estimators.extrapolation import Stack, with_doubts
 from ...weighting.estimators.influence import Linearised, as_estimate
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean
@@ -47,6 +48,8 @@ class CrossFit:
     response_chances: Blocks[np.ndarray] | None = None
     #: Where the predictions were given their clusters' levels, the model's own.
     own_outcomes: Blocks[np.ndarray] | None = None
+    #: The models that the default outcome model mixes. A result does not keep them.
+    stack: Stack | None = None
 
 
 def cross_fit_scores(
@@ -143,7 +146,7 @@ def cross_fit_study(
     if options.response_model is not None:
         chances = _response_chances(fitter, study, options.response_model)
         fitted = fitted.combine(chances, lambda rows, chance: replace(rows, response_weight=rows.observed / chance))
-    return CrossFit(fitted, scores.models, outcomes.models, smooth, chances, own)
+    return CrossFit(fitted, scores.models, outcomes.models, smooth, chances, own, outcomes.stack)
 
 
 @dataclass(frozen=True)
@@ -210,8 +213,12 @@ def _recalibrated(
     return study.combine(balanced, lambda rows, new: replace(rows, p=new.p, loose_p=new.loose_p))
 
 
-def analyse_split(raw: Blocks[FittedStudy], options: Options, own_outcomes: Blocks[np.ndarray] | None = None) -> Split:
-    """Trim, recalibrate and clip. Trimming comes first, so that the outcome has no say in the population."""
+def analyse_split(fit: CrossFit, options: Options) -> Split:
+    """Trim, recalibrate and clip, and then allow for any extrapolation.
+
+    Trimming comes first, so that the outcome has no say in the population.
+    """
+    raw = fit.study
     estimand = options.estimand
     is_ours = isinstance(options.propensity_model, BoostedClassifier)
     final = raw
@@ -222,11 +229,12 @@ def analyse_split(raw: Blocks[FittedStudy], options: Options, own_outcomes: Bloc
             limits = widen_to_observed(raw, limits)
         final = trim_rows(raw, limits, options.trim)
         beyond_bound = limits.count(raw)
+    scarce = scarce_rows(final, estimand)
 
     recalibrated = options.recalibrate
     if recalibrated:
         try:
-            final = _recalibrated(final, estimand, is_ours, own_outcomes)
+            final = _recalibrated(final, estimand, is_ours, fit.own_outcomes)
         except CannotBalanceError:
             recalibrated = False
 
@@ -234,6 +242,8 @@ def analyse_split(raw: Blocks[FittedStudy], options: Options, own_outcomes: Bloc
         limits = Limits.for_estimand(estimand, options.clip)
         beyond_bound = limits.count(final)
         final = clip_scores(final, limits)
+    if scarce is not None:
+        final = with_doubts(final, estimand, scarce, fit.stack)
     scores_are_fitted = recalibrated or options.propensity_model is not None
     return Split(estimand, raw, final, beyond_bound, recalibrated, scores_are_fitted, count_events(final, estimand))
 

@@ -24,8 +24,9 @@ from ...weighting.diagnostics.fit_quality import fit_table
 from ...weighting.estimators import formulas
 from ...weighting.estimators.influence import Linearised, as_estimate
 from ...weighting.estimators.intervals import Estimate, pool
-from ...weighting.estimators.means import contrast, log_ratio
+from ...weighting.estimators.means import contrast
 from ...weighting.estimators.rare_events import count_events, outcome_range
+from ...weighting.estimators.ratios import log_ratio
 from ...weighting.estimators.sensitivity import BiasScale, BiasTerms, bias_scale
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.split import Split, average
@@ -120,13 +121,9 @@ class FollowUps:
         low, high = outcome_range(self.splits[0].raw)
         if kind == "odds" and (low < 0 or high > 1):
             raise ValueError(f"an odds ratio needs an outcome between 0 and 1, but it runs from {low:g} to {high:g}")
-        events = self.splits[0].events
-        if events is not None and events.usual == 0 and not events.events.all():
-            raise ValueError(
-                "a ratio needs both means above zero, but one arm has no event; report the difference instead"
-            )
-        logarithms = [log_ratio(split.mean(0), split.mean(1), kind, split.estimand) for split in self.splits]
-        return pool(logarithms).exponentiated()
+        repeats = [(split.mean(0), split.mean(1)) for split in self.splits]
+        difference = self.pooled(formulas.aipw_effect, "aipw")
+        return log_ratio(repeats, kind, difference, self.splits[0].events).exponentiated()
 
     def pseudo_outcome(self) -> NativeSeries:
         """Return each row's pseudo-outcome, averaged over the repeats, in the form of the user's table."""

@@ -17,8 +17,8 @@ from ..._core.table import Table
 from ..._core.types import ColumnName, ColumnOrName, FilePath, FloatArray, Label, NativeSeries
 from ..._core.warnings import warn
 from ...weighting.diagnostics import Diagnostics
-from ...weighting.estimators.intervals import Estimate, pool
-from ...weighting.estimators.means import log_ratio
+from ...weighting.estimators.intervals import Estimate
+from ...weighting.estimators.ratios import log_ratio
 from ..effect.assembly import assemble, row_weights
 from ..effect.result import EffectResult
 from ..pipeline.fitting_record import Fitting
@@ -363,14 +363,18 @@ class SurvivalResult(TwoArmResult):
         return plots.risk_curves(table, names, numbers, curves.is_exact, self.time_unit, level, ax)
 
 
-def _log_ratios(splits: Sequence[Split], tally: checks.Tally) -> dict[str, Estimate]:
-    """Return the logarithms of those ratios that exist. An arm without an event has none."""
-    if not tally.events.all():
-        return {}
-    found = {}
-    for kind in ("risk", "odds"):
+def _log_ratios(splits: Sequence[Split], tally: checks.Tally, difference: Estimate) -> dict[str, Estimate]:
+    """Return the logarithms of those ratios that exist.
+
+    An arm without an event has none. Nor has it odds if no row is known to have escaped the event.
+    """
+    repeats = [(split.mean(0), split.mean(1)) for split in splits]
+    rows = splits[0].final.sum(lambda rows: np.bincount(rows.t, rows.sizes(), 2).astype(float))
+    escaped = rows - tally.events[0] - tally.censored[0]
+    found: dict[str, Estimate] = {}
+    for kind in ("risk", "odds") if (escaped >= 1).all() else ("risk",):
         with suppress(ValueError):
-            found[kind] = pool([log_ratio(split.mean(0), split.mean(1), kind, split.estimand) for split in splits])
+            found[kind] = log_ratio(repeats, kind, difference, splits[0].events)
     return found
 
 
@@ -419,7 +423,7 @@ def survival_result(analysis: SurvivalAnalysis, request: SurvivalRequest) -> Sur
         time_unit="days" if request.in_days else None,
         follow_up=_follow_up_table(analysis.curves, analysis.tally),
         _curves=analysis.curves,
-        _log_ratios=_log_ratios(splits, analysis.tally),
+        _log_ratios=_log_ratios(splits, analysis.tally, risks.difference),
         _at_horizon=at_horizon,
     )
     result._keep_summaries()

@@ -45,7 +45,7 @@ def cross_fit_survival(
 
 def analyse_survival_split(fit: CrossFit, options: Options, within_clusters: bool) -> Split:
     """Return the analysis of the risk at the horizon, for one set of folds."""
-    split = with_observed_events(analyse_split(fit.study, options))
+    split = with_observed_events(analyse_split(fit, options))
     if not within_clusters:
         return split
     final: Blocks[Any] = split.final

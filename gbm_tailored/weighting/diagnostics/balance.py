@@ -7,13 +7,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtr
 
+from ..._core.inputs.covariates import to_dense
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.column_sums import expanded_sums, safe_divide
 from ..._core.rows.records import ScoredDesign
 from ..._core.table import Table
+from ..estimators.influence import spread_of
 from .distances import largest_cdf_gaps
 
+#: The customary limit of a standardised mean difference for good balance.
+BALANCED = 0.1
 #: A gap of this share of a column's mean is rounding.
 _ROUNDING = 1e-12
 
@@ -41,24 +46,12 @@ class Moments:
     centre: np.ndarray
     means: _Arms
     variances: _Arms
-    #: The variance that chance gives the difference of the weighted means.
-    gap_variance: np.ndarray
 
     @classmethod
     def of(cls, study: Blocks[ScoredDesign], estimand: str, labels: list[str]) -> Moments:
         centre = study.sum(lambda rows: expanded_sums(rows.X, rows.w[None])).mean()[0]
-
-        def by_arm(rows):
-            weights = _weightings(rows, estimand)
-            squared = weights[2:] ** 2 / np.maximum(rows.multiplicity(), 1)
-            return expanded_sums(rows.X, np.r_[weights, squared], centre)
-
-        sums = study.sum(by_arm)
-        plain, weighted, squared = slice(0, 4), slice(2, 4), slice(4, 6)
-        mean = sums.mean()[weighted]
-        squares = sums.second[squared] - 2 * mean * sums.first[squared] + mean**2 * sums.weight[squared]
-        gap_variance = safe_divide(np.maximum(squares, 0), sums.weight[weighted] ** 2).sum(axis=0)
-        return cls(labels, centre, _Arms(*sums.mean(np.nan)[plain]), _Arms(*sums.variance(np.nan)[plain]), gap_variance)
+        sums = study.sum(lambda rows: expanded_sums(rows.X, _weightings(rows, estimand), centre))
+        return cls(labels, centre, _Arms(*sums.mean(np.nan)), _Arms(*sums.variance(np.nan)))
 
     @property
     def pooled_deviation(self) -> np.ndarray:
@@ -87,11 +80,6 @@ class Moments:
     def largest_smd(self) -> float:
         return float(np.fmax.reduce(np.abs(self.smd_after), initial=0))
 
-    @property
-    def smd_noise(self) -> np.ndarray:
-        """The standard error of `smd_after` under right scores, for independent rows."""
-        return self._standardised(np.sqrt(self.gap_variance))
-
     def baseline_table(self) -> Table:
         """Return each arm's means and standard deviations, before and after weighting."""
         columns = {"covariate": np.array(self.labels, dtype=object)}
@@ -101,6 +89,38 @@ class Moments:
         columns["smd_before"] = self.smd_before
         columns["smd_after"] = self.smd_after
         return Table(columns)
+
+
+def chance_p_values(study: Blocks[ScoredDesign], estimand: str, moments: Moments, columns: np.ndarray) -> np.ndarray:
+    """Return how often chance gives these `columns` their differences, shape (2, columns): before weighting and after.
+
+    The difference after weighting counts by its excess over good balance. Both tests allow for clusters.
+    """
+
+    def values(rows: ScoredDesign) -> np.ndarray:
+        return to_dense(rows.X.expand()[:, columns]) - moments.centre[columns]
+
+    means = np.array(moments.means)[:, columns]
+    totals = study.sum(lambda rows: _weightings(rows, estimand) @ ~np.isnan(values(rows)))
+
+    def influences(rows: ScoredDesign) -> np.ndarray:
+        """Return the influences on the differences before weighting, and then on those after it."""
+        observed = values(rows)
+        weights = _weightings(rows, estimand)
+        sign = 2 * rows.t - 1
+        parts = []
+        for own_arm in (rows.t, rows.t + 2):  # The row's place among the four weightings.
+            weight = sign * np.choose(own_arm, weights)
+            deviations = np.nan_to_num(observed - means[own_arm])
+            parts.append(weight[:, None] * deviations / totals[own_arm])
+        return np.hstack(parts)
+
+    spread = spread_of(study, influences, estimand)
+    errors = np.sqrt(spread.covariance.diagonal()).reshape(2, -1)
+    gaps = np.abs(means[1::2] - means[::2])
+    gaps[1] -= BALANCED * moments.pooled_deviation[columns]
+    dof = max(spread.effective_units.min() - 1, 1) if spread.clusters else np.inf
+    return 2 * stdtr(dof, -safe_divide(gaps, errors, np.inf))
 
 
 def _distances(study: Blocks[ScoredDesign], estimand: str, moments: Moments) -> np.ndarray:

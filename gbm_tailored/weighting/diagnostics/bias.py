@@ -20,11 +20,14 @@ from .fit_quality import OutcomeFit
 #: The trees may move the estimate by this many of its standard errors. They find only a part of what the terms have
 #: missed, so the bias that is left can be several times the move.
 _LARGEST_MOVE = 0.3
-#: The move must exceed that by this many of its own standard errors.
-_CHANCE_MOVE = 2.0
-#: The trees' moves can also cancel. So it is enough that they remove this share of the terms' error.
+#: The move must exceed that by this many of its own standard errors. At 2, chance did so in 1% of placebo studies.
+_CHANCE_MOVE = 2.5
+#: The trees' moves can also cancel. So it is enough that they remove over this share of the terms' squared error, if
+#: the same share of the confounding is over `_MUCH_AT_STAKE` standard errors. In placebo studies on real tables,
+#: intervals covered 100% where that product was below 10, 85% from 10 to 20, and 73% from 20 to 25. On Kang and
+#: Schafer's design with 20,000 rows, it is over 200.
 _MUCH_FOUND = 0.12
-_MUCH_CONFOUNDING = 20
+_MUCH_AT_STAKE = 20
 
 #: The covariates give the outcome away if they and the treatment leave under this share of its variance.
 _EXACT_FIT = 1e-4
@@ -67,7 +70,9 @@ def _move_by_trees(
     """Return the change that the trees made to AIPW. It is linear, so that is AIPW of the predictions' changes."""
 
     def changes(rows: FittedStudy, before: np.ndarray) -> FittedStudy:
-        return replace(rows, y=np.zeros(len(rows.y)), mu0=rows.mu0 - before[0], mu1=rows.mu1 - before[1])
+        mu0 = rows.mu0 - before[0]
+        mu1 = rows.mu1 - before[1]
+        return replace(rows, y=np.zeros(len(rows.y)), mu0=mu0, mu1=mu1, doubt0=None, doubt1=None)
 
     changed = study.combine(smooth, changes)
     means = [ArmMean.of(changed, estimand, arm) for arm in slopes]
@@ -93,7 +98,7 @@ def remaining_bias(
     if sure_move > _LARGEST_MOVE * aipw.std_error:
         in_errors = abs(move.estimate) / aipw.std_error
         evidence = f"the outcome's trees moved the estimate by {in_errors:.1f} standard errors"
-    elif found_by_trees > _MUCH_FOUND and confounding > _MUCH_CONFOUNDING * aipw.std_error:
+    elif found_by_trees > _MUCH_FOUND and found_by_trees * confounding > _MUCH_AT_STAKE * aipw.std_error:
         evidence = (
             f"adjustment moved the estimate by {confounding / aipw.std_error:,.0f} standard errors, and the outcome's "
             f"trees removed {found_by_trees:.0%} of the error that its regression left"

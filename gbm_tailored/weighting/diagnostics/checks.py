@@ -14,11 +14,11 @@ from scipy.special import logit
 
 from ..._core.inputs.validation import ARM_NAMES, format_values
 from ..._core.rows.blocks import Blocks
-from ..._core.rows.records import Scored
+from ..._core.rows.records import Scored, ScoredDesign
 from ..._core.warnings import BalanceWarning, CalibrationWarning, OverlapWarning, SmallSampleWarning
 from ..estimators.intervals import Estimate
-from ..estimators.rare_events import EventCounts
-from .balance import Moments
+from ..estimators.rare_events import FEW_EVENTS, EventCounts
+from .balance import BALANCED, Moments, chance_p_values
 from .clusters import rows_per_unit
 from .overlap import POOR_OVERLAP_SHARE, ScoreHistogram
 from .tables import Diagnostics
@@ -29,10 +29,12 @@ _HEAVY_FACTOR = 20
 #: After trimming has removed most of an overlap problem, the warning stays down to this share.
 _SHARE_LEFT_BY_TRIMMING = 0.01
 
-#: The customary limit of a standardised mean difference for good balance.
-_BALANCED = 0.1
-#: The customary limit beyond which weighting has failed.
+#: The customary limit of a standardised mean difference beyond which weighting has failed.
 _UNBALANCED = 0.25
+#: A difference is beyond chance if chance gives the worst of all covariates one so large this rarely.
+_IMBALANCE_P_VALUE = 0.01
+#: Only the covariates with the largest differences are tested, so that a wide table stays cheap.
+_TESTED_COVARIATES = 30
 #: The most covariates, and subgroups, that a message names.
 _NAMED_COVARIATES = 5
 _NAMED_SUBGROUPS = 12
@@ -50,6 +52,8 @@ _LEAST_UNITS = 4.5
 #: Beyond this skewness of the estimate itself, its correction is no longer reliable.
 _MOST_SKEWNESS = 1.0
 
+CHECK_THE_SCORES = "Check that they are out-of-fold probabilities of treatment, from a model without class weights"
+_FOR_ANY_SCORES = f"{CHECK_THE_SCORES}; or recalibrate them by balance_scores."
 _POPULATIONS = {"ate": "all rows", "att": "treated rows", "atc": "control rows", "ato": "the overlap population"}
 
 #: Returns the names of the covariates that a model leans on most. It is slow, and called only for a warning.
@@ -58,28 +62,34 @@ Culprits = Callable[[], Sequence[str]]
 
 @dataclass(frozen=True)
 class Remedies:
-    """The last sentence of each warning. These defaults suit any call."""
+    """The advice that ends each kind of warning, fitted to a study's call."""
 
-    overlap: str = "Consider a narrower population."
-    balance: str = "Try other scores, or a narrower population."
-    calibration: str = (
-        "Check that they are out-of-fold probabilities of treatment, from a model without class weights; or "
-        "recalibrate them by balance_scores."
-    )
-    bias: str = "Add derived columns that reflect it, such as ratios or logarithms."
+    overlap: str
+    balance: str
+    calibration: str
+    bias: str
+    #: Against a standard error that changes with the folds. It is empty where they do not set the weights.
+    folds: str
 
 
 def poor_overlap(
-    scarce_share: float, before_trimming: float, estimand: str, culprits: Culprits, remedy: str = Remedies.overlap
+    scarce_share: float, before_trimming: float, estimand: str, culprits: Culprits, remedy: str, widened: bool
 ) -> list[Warning]:
-    """Warn if much of the target population has hardly any counterparts in an arm that it needs."""
+    """Warn if much of the target population has hardly any counterparts in an arm that it needs.
+
+    `widened` says if the interval has an allowance for extrapolation.
+    """
     was_poor = before_trimming > POOR_OVERLAP_SHARE
     if scarce_share <= (_SHARE_LEFT_BY_TRIMMING if was_poor else POOR_OVERLAP_SHARE):
         return []
     message = (
         f"Poor overlap: {scarce_share:.0%} of {_POPULATIONS[estimand]} have hardly any counterparts in the other arm. "
-        "The estimate rests on extrapolation, and its interval may be too narrow. "
+        "The estimate rests on extrapolation, "
     )
+    if widened:
+        message += "which no data can test, and its interval is widened for that. "
+    else:
+        message += "and its interval may be too narrow. "
     if names := culprits():
         message += f"The arms are told apart mostly by {format_values(names)}; "
         message += "leave out any that the treatment affects. "
@@ -114,40 +124,58 @@ def heavy_rows(diagnostics: Diagnostics) -> list[Warning]:
     return found
 
 
-def _unbalanced(moments: Moments, limits: np.ndarray | float) -> str:
-    """List the covariates whose standardised difference after weighting exceeds its limit, the largest first."""
-    gaps = np.nan_to_num(np.abs(moments.smd_after), posinf=np.inf)
-    beyond = np.flatnonzero(gaps > limits)
-    worst = beyond[np.argsort(-gaps[beyond], kind="stable")]
-    more = f" and {len(worst) - _NAMED_COVARIATES} more" if len(worst) > _NAMED_COVARIATES else ""
-    return ", ".join(f"{moments.labels[j]!r} ({gaps[j]:.2f})" for j in worst[:_NAMED_COVARIATES]) + more
+def _columns_beyond(moments: Moments, limit: float) -> np.ndarray:
+    """Return the columns whose standardised difference after weighting exceeds `limit`, the largest first."""
+    gaps = np.abs(moments.smd_after)
+    beyond = np.flatnonzero(gaps > limit)
+    return beyond[np.argsort(-gaps[beyond], kind="stable")]
+
+
+def _format_imbalances(moments: Moments, columns: np.ndarray) -> str:
+    gaps = np.abs(moments.smd_after)
+    text = ", ".join(f"{moments.labels[j]!r} ({gaps[j]:.2f})" for j in columns[:_NAMED_COVARIATES])
+    unnamed = len(columns) - _NAMED_COVARIATES
+    return f"{text} and {unnamed} more" if unnamed > 0 else text
 
 
 def cannot_balance(moments: Moments) -> list[Warning]:
-    if not (names := _unbalanced(moments, _BALANCED)):
+    """Warn of the covariates that stay unbalanced under weights that were chosen to balance them."""
+    columns = _columns_beyond(moments, BALANCED)
+    if not columns.size:
         return []
     message = (
-        f"No weights balance these covariates; their standardised mean differences stay at: {names}. The arms overlap "
-        "too little in them, or there are too few rows for so many columns. Narrow the population, choose another "
-        "estimand, or leave out the columns that are no confounders."
+        "No weights balance these covariates; their standardised mean differences stay at: "
+        f"{_format_imbalances(moments, columns)}. The arms overlap too little in them, or there are too few rows for "
+        "so many columns. Narrow the population, choose another estimand, or leave out the columns that are no "
+        "confounders."
     )
     return [BalanceWarning(message)]
 
 
-def poor_balance(moments: Moments, rows_per_unit: float, remedy: str = Remedies.balance) -> list[Warning]:
-    """Find differences that are large, and beyond what chance gives the worst of so many covariates."""
-    chance = np.sqrt(2 * np.log(2 * len(moments.labels))) + 1
-    noise = np.nan_to_num(moments.smd_noise, posinf=np.inf) * np.sqrt(rows_per_unit)
-    if not (names := _unbalanced(moments, np.maximum(_UNBALANCED, _BALANCED + chance * noise))):
+def poor_balance(study: Blocks[ScoredDesign], estimand: str, moments: Moments, remedy: str) -> list[Warning]:
+    """Warn of large differences that weighting has left, unless chance alone explains them.
+
+    With few rows or clusters, chance could give even a large one. It still counts if the covariate plainly differed the
+    same way before weighting, for then it is confounding that the weights have failed to remove.
+    """
+    columns = _columns_beyond(moments, _UNBALANCED)[:_TESTED_COVARIATES]
+    if not columns.size:
+        return []
+    p_values = chance_p_values(study, estimand, moments, columns)
+    is_plain_before, is_plain_after = p_values * len(moments.labels) < _IMBALANCE_P_VALUE
+    kept_its_sign = np.sign(moments.smd_before[columns]) == np.sign(moments.smd_after[columns])
+    columns = columns[is_plain_after | (is_plain_before & kept_its_sign)]
+    if not columns.size:
         return []
     message = (
-        f"Poor balance: after weighting, the arms still differ, in standard deviations, on {names}. IPW and Hajek are "
-        f"biased, and AIPW rests on the outcome model alone. {remedy}"
+        "Poor balance: after weighting, the arms still differ, in standard deviations, on "
+        f"{_format_imbalances(moments, columns)}. IPW and Hajek are biased, and AIPW rests on the outcome model "
+        f"alone. {remedy}"
     )
     return [BalanceWarning(message)]
 
 
-def miscalibrated(study: Blocks[Scored], estimand: str, remedy: str = Remedies.calibration) -> list[Warning]:
+def miscalibrated(study: Blocks[Scored], estimand: str, remedy: str = _FOR_ANY_SCORES) -> list[Warning]:
     """Warn if the scores miss the observed treatment rate, in a tenth of the rows that matters to the estimand."""
     table = study.sum(ScoreHistogram.of).calibration_table()
     score = table["mean_score"].clip(1e-9, 1 - 1e-9)
@@ -175,24 +203,47 @@ def miscalibrated(study: Blocks[Scored], estimand: str, remedy: str = Remedies.c
     return [CalibrationWarning(message)]
 
 
-def few_events(counts: EventCounts | None, arms: Sequence[int] = (0, 1)) -> list[Warning]:
+def _has_too_few_events(counts: EventCounts, arm: int) -> bool:
+    """Say if an arm's events, or with clusters those that have any, are too few for any interval."""
+    units = counts.clusters if isinstance(counts.clusters, np.ndarray) else counts.events
+    return bool(units[arm] < _LEAST_EVENTS)
+
+
+def _format_events(counts: EventCounts, arm: int) -> str:
+    text = (
+        f"Few events: in the {ARM_NAMES[arm]} arm, {counts.events[arm]:,} of {counts.rows[arm]:,} outcomes differ "
+        "from the usual value"
+    )
+    if isinstance(counts.clusters, np.ndarray) and counts.clusters[arm]:
+        text += f", in {counts.clusters[arm]} of the clusters"
+    return text
+
+
+def few_events(counts: EventCounts | None, arms: Sequence[int] = (0, 1), steadier: str = "") -> list[Warning]:
+    """Warn of each arm that has too few events for an interval, or so few that the folds sway it.
+
+    `steadier` is the advice against the second, and is empty where the folds do not set the weights.
+    """
     if counts is None:
         return []
     found: list[Warning] = []
     for arm in arms:
-        clusters = counts.clusters[arm] if isinstance(counts.clusters, np.ndarray) else None
-        if (counts.events[arm] if clusters is None else clusters) < _LEAST_EVENTS:
-            message = (
-                f"Few events: in the {ARM_NAMES[arm]} arm, {counts.events[arm]:,} of {counts.rows[arm]:,} outcomes "
-                f"differ from the usual value{f', in {clusters} of the clusters' if clusters else ''}. An interval "
-                "from so few is rough. Report the counts, and consider an exact method or a more common outcome."
-            )
-            found.append(SmallSampleWarning(message))
+        advice = []
+        if _has_too_few_events(counts, arm):
+            advice.append("An interval from so few is rough.")
+            advice.append("Report the counts, and consider an exact method or a more common outcome.")
+        if steadier and counts.events[arm] < FEW_EVENTS:
+            advice.append(f"The standard error rests on those rows' weights, which change with the folds. {steadier}")
+        if advice:
+            found.append(SmallSampleWarning(f"{_format_events(counts, arm)}. {' '.join(advice)}"))
     return found
 
 
-def rough_interval(estimate: Estimate) -> list[Warning]:
-    """Warn where an interval rests on few clusters, on few rows, or on a few extreme outcomes."""
+def rough_interval(estimate: Estimate, can_cap: bool = False) -> list[Warning]:
+    """Warn if an interval rests on few clusters, on few rows, or on a few extreme rows.
+
+    `can_cap` says that the outcome has more than two values, so that capping it would help.
+    """
     units = estimate.effective_units
     if units < _LEAST_UNITS and estimate.clusters is not None:
         message = (
@@ -206,10 +257,12 @@ def rough_interval(estimate: Estimate) -> list[Warning]:
             "that, but no correction is reliable with so few."
         )
     elif abs(estimate.skewness) > _MOST_SKEWNESS:
+        cause = "extreme values" if can_cap else "events of large weight"
+        remedy = "an outcome capped at a bound that was fixed beforehand" if can_cap else "a narrower population"
         message = (
-            f"Skewed outcome: the estimate rests on a few extreme values, and has a skewness of {estimate.skewness:.1f}"
-            ". Its interval is lengthened on one side for that, but may still be too short. Consider an outcome "
-            "capped at a bound that was fixed beforehand, or a larger sample in the smaller arm."
+            f"Skewed outcome: the estimate rests on a few {cause}, and has a skewness of {estimate.skewness:.1f}. Its "
+            f"interval is lengthened on one side for that, but may still be too short. Consider {remedy}, or a larger "
+            "sample in the smaller arm."
         )
     else:
         return []

@@ -183,19 +183,39 @@ def unobserved_share(sample: Blocks[Scored]) -> float:
     return float(stretches.sizes[:, few_observed].sum() / stretches.sizes.sum())
 
 
+def _share_without_counterparts(stretches: Stretches, scarce: np.ndarray, estimand: str) -> float:
+    control, treated = stretches.sizes
+    target = {
+        "ate": control + treated,
+        "att": treated,
+        "atc": control,
+        "ato": control * treated / (control + treated),
+    }[estimand]
+    if not target.any():
+        return 1.0
+    return float(target[scarce.any(axis=0)].sum() / target.sum())
+
+
+def _where_needed(scarce: np.ndarray, estimand: str) -> np.ndarray:
+    """Keep the marks of the arms that the estimand reweights. The ATT needs only controls, and the ATC the treated."""
+    is_needed = np.array([estimand != "atc", estimand != "att"])
+    return scarce & is_needed[:, None]
+
+
 def scarce_share(
     sample: Blocks[Scored], estimand: str, below: float = SCARCE, added_rows: float = _ADDED_ROWS
 ) -> float:
     """Return the share of the target population for which an arm that it needs is scarce."""
     stretches = Stretches.of(sample)
-    control, treated = stretches.sizes
-    few_controls, few_treated = stretches.scarce(below, added_rows)
-    target, is_scarce = {
-        "ate": (control + treated, few_controls | few_treated),
-        "att": (treated, few_controls),
-        "atc": (control, few_treated),
-        "ato": (control * treated / (control + treated), few_controls | few_treated),
-    }[estimand]
-    if not target.any():
-        return 1.0
-    return float(target[is_scarce].sum() / target.sum())
+    scarce = _where_needed(stretches.scarce(below, added_rows), estimand)
+    return _share_without_counterparts(stretches, scarce, estimand)
+
+
+def scarce_rows(sample: Blocks[Scored], estimand: str) -> Blocks[np.ndarray] | None:
+    """Mark the rows for which each arm is needed and scarce, shape (arms, rows). Return None unless overlap is poor."""
+    stretches = Stretches.of(sample)
+    scarce = _where_needed(stretches.scarce(), estimand)
+    if _share_without_counterparts(stretches, scarce, estimand) <= POOR_OVERLAP_SHARE:
+        return None
+    limits = stretches.limits_outside(scarce)
+    return sample.map(lambda rows: np.array([rows.p > limits.high, rows.p < limits.low]))

@@ -16,6 +16,7 @@ from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import Assignment, Scored
 from ..._core.rows.sums import ClusterSums, Sums
 from ..._core.types import Matrix
+from .extrapolation import extrapolation_variance
 from .intervals import Estimate
 
 Rows = TypeVar("Rows", bound=Scored)
@@ -195,7 +196,10 @@ def as_estimate(
     estimand: str,
     arm_variance: np.ndarray | None = None,
 ) -> Estimate:
-    """Return a statistic of the two arms with its standard error. The other arguments are those of `estimate_from`."""
+    """Return a statistic of the two arms with its standard error, which allows for any extrapolation.
+
+    The other arguments are those of `estimate_from`.
+    """
 
     def column(rows: Scored) -> np.ndarray:
         return statistic.influence(rows)[:, None]
@@ -203,7 +207,10 @@ def as_estimate(
     with np.errstate(over="ignore", invalid="ignore"):
         influences = _influences(study.map(Scored.loosened), column, estimand)
     slopes = np.array(statistic.arm_slopes)
-    return estimate_from(statistic.value, influences, slopes, method, estimand, arm_variance)
+    unseen = extrapolation_variance(study, estimand)
+    if arm_variance is not None:
+        unseen += arm_variance
+    return estimate_from(statistic.value, influences, slopes, method, estimand, unseen)
 
 
 def _skewness(influences: Blocks[Influences], slopes: np.ndarray, variance: float) -> float:

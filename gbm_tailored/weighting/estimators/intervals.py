@@ -93,12 +93,15 @@ class Estimate:
 
     def limit(self, side: int, level: float) -> float:
         """Return the one-sided confidence limit below the estimate, for `side` -1, or above it, for 1."""
-        linear = self._linear()
-        long_tail = max(side * self.skewness, 0)
-        errors = self.quantile(level) + _cornish_fisher(long_tail, ndtri(level))
-        end = linear.estimate + side * errors * linear.std_error
+        end = self._linear().estimate + side * self.margin(side, level)
         with np.errstate(over="ignore"):
             return float(np.exp(end) if self.log_scale else end)
+
+    def margin(self, side: int, level: float) -> float:
+        """Return the distance from the estimate to that `limit`. For a ratio it is that of their logarithms."""
+        long_tail = max(side * self.skewness, 0)
+        errors = self.quantile(level) + _cornish_fisher(long_tail, ndtri(level))
+        return errors * self._linear().std_error
 
     def quantile(self, probability: float) -> float:
         """Return a quantile of the estimate's error, in standard errors and without its skewness."""

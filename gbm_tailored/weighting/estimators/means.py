@@ -1,4 +1,4 @@
-"""One arm's mean outcome, with each row's influence on it. Contrasts, ratios, curves and quantiles come from it."""
+"""One arm's mean outcome, with each row's influence on it. Contrasts, curves and quantiles come from it."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._core.rows.blocks import Blocks, side_by_side
 from ..._core.rows.records import PredictedOutcomes, Scored
+from .extrapolation import Extrapolation
 from .influence import Influences, estimate_from, total_spread
 from .intervals import Estimate
 
@@ -33,8 +35,10 @@ class ArmMean:
     #: An entry for each point of a curve, or just one.
     value: np.ndarray
     influences: Blocks[Influences]
-    #: The variance that no row's influence shows.
+    #: The variance of the events that the arm has not seen.
     added_variance: float = 0.0
+    #: The standard error of extrapolation at each point. It moves all points together.
+    extrapolation_error: np.ndarray | float = 0.0
 
     @classmethod
     def of(
@@ -50,7 +54,12 @@ class ArmMean:
             correction = rows.arm_weights(estimand)[arm] * (outcomes.observed.T - predicted)
             return np.atleast_2d(rows.target(estimand) * predicted + correction).T
 
-        total = study.sum(lambda rows: rows.target(estimand).sum())
+        def residuals(rows: Scored) -> np.ndarray:
+            outcomes = outcomes_of(rows)
+            return outcomes.observed - outcomes.predicted
+
+        extrapolation = study.sum(lambda rows: Extrapolation.of(rows, estimand, arm, partial(residuals, rows)))
+        total = extrapolation.population
         value = study.sum(lambda rows: terms(rows).sum(axis=0)) / total
 
         def influences(rows: Scored) -> Influences:
@@ -59,7 +68,12 @@ class ArmMean:
             weights = rows.arm_weights(estimand)[arm]
             return Influences.of(rows, centred / total, weights[:, None])
 
-        return cls(value, study.map(influences))
+        return cls(value, study.map(influences), extrapolation_error=extrapolation.std_error)
+
+    def unseen_covariance(self) -> np.ndarray:
+        """Return the covariance that no row's influence shows, shape (points, points)."""
+        shift = np.broadcast_to(self.extrapolation_error, self.value.shape)
+        return self.added_variance * np.eye(len(shift)) + np.outer(shift, shift)
 
 
 def _joint_influences(means: Sequence[ArmMean]) -> Blocks[Influences]:
@@ -73,8 +87,8 @@ def _joint_influences(means: Sequence[ArmMean]) -> Blocks[Influences]:
 
 def covariance(means: Sequence[ArmMean]) -> np.ndarray:
     """Return the covariance of all the values of `means`, which must rest on the same rows."""
-    added = np.concatenate([np.full(len(mean.value), mean.added_variance) for mean in means])
-    return total_spread(_joint_influences(means)).covariance + np.diag(added)
+    unseen = block_diag(*(mean.unseen_covariance() for mean in means))
+    return total_spread(_joint_influences(means)).covariance + unseen
 
 
 def contrast(means: Sequence[ArmMean], slopes: Sequence[float], method: str, estimand: str) -> Estimate:
@@ -85,22 +99,5 @@ def contrast(means: Sequence[ArmMean], slopes: Sequence[float], method: str, est
         return replace(rows, values=rows.values @ factors[:, None])
 
     value = factors @ np.concatenate([mean.value for mean in means])
-    added = np.array([mean.added_variance for mean in means])
-    return estimate_from(value, _joint_influences(means).map(combined), factors, method, estimand, added)
-
-
-def log_ratio(control: ArmMean, treated: ArmMean, kind: str, estimand: str) -> Estimate:
-    """Return the logarithm of the "risk" ratio of two means, or of their "odds" ratio."""
-    means = np.r_[control.value, treated.value]
-    for mean, words in zip(means, ("without", "with"), strict=True):
-        if mean <= 0 or (kind == "odds" and mean >= 1):
-            needed = "between 0 and 1" if kind == "odds" else "above zero"
-            raise ValueError(
-                f"a ratio needs both means {needed}, but the mean outcome {words} treatment is {mean:.4g}; "
-                "report the difference instead"
-            )
-    complements = 1 - means if kind == "odds" else np.ones(2)
-    signs = np.array([-1.0, 1.0])
-    slopes = signs / (means * complements)
-    linearised = contrast([control, treated], list(slopes), f"{kind}_ratio", estimand)
-    return replace(linearised, estimate=float(signs @ np.log(means / complements)))
+    unseen = np.array([mean.unseen_covariance().item() for mean in means])
+    return estimate_from(value, _joint_influences(means).map(combined), factors, method, estimand, unseen)

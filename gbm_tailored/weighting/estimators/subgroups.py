@@ -51,13 +51,13 @@ def _is_one_cluster(members: Blocks[FittedStudy]) -> bool:
 
 
 def _count_events(
-    members: Blocks[FittedStudy], estimand: str, event_size: Callable[[float], float]
+    members: Blocks[FittedStudy], estimand: str, event_size: Callable[[float, float], float]
 ) -> EventCounts | None:
     """Count a subgroup's rare events. It may have seen only small ones, so they count as at least `event_size`."""
     events = count_events(members, estimand)
     if events is None:
         return None
-    size = max(events.mean_squared_size, event_size(events.usual))
+    size = max(events.mean_squared_size, event_size(*np.broadcast_to(events.usual, 2)))
     return replace(events, squared_size=size * max(events.events.sum(), 1))
 
 
@@ -99,9 +99,9 @@ def estimate_subgroups(
     in_subgroups = labelled.store(_sorted_into_subgroups, count)
 
     @cache
-    def event_size(usual: float) -> float:
-        """Return the mean squared distance from the `usual` outcome, of the whole study's other outcomes."""
-        return study.sum(partial(EventCounts.of, estimand=estimand, usual=usual)).mean_squared_size
+    def event_size(*usual: float) -> float:
+        """Return the mean squared distance from each arm's `usual` outcome, of the whole study's other outcomes."""
+        return study.sum(partial(EventCounts.of, estimand=estimand, usual=np.array(usual))).mean_squared_size
 
     effects = []
     events = []

@@ -16,6 +16,7 @@ from ....weighting.cross_fitting.backend import FoldModel, RegressionJob, TreeSe
 from ....weighting.cross_fitting.fitting import CrossFitter, OutOfFold
 from ....weighting.cross_fitting.folds import training_rows, weighted_for_training
 from ....weighting.cross_fitting.other_models import ArmModels, outcome_levels
+from ....weighting.estimators.extrapolation import Stack
 from .model import ArmTerms, OutcomeModel, OutcomeStart, OutcomeUnits, with_treatment
 from .stacking import ArmConstants, mix, stacking_weights
 
@@ -33,6 +34,8 @@ class OutOfFoldOutcomes(OutOfFold):
 
     #: For the default model, the predictions without its trees.
     smooth: Blocks[np.ndarray] | None = None
+    #: For the default model, the models that the predictions are mixed from.
+    stack: Stack | None = None
 
 
 def _users_outcomes(fitter: CrossFitter, study: Blocks[Study], model: Regressor) -> OutOfFoldOutcomes:
@@ -121,7 +124,8 @@ def _default_outcomes(fitter: CrossFitter, study: Blocks[Study], gaps: Blocks[np
         for fold, model in enumerate(shared)
     ]
     without_trees = [out_of_fold([model.start for model in shared]), *others]
-    return OutOfFoldOutcomes(models, _stacked(weights, members), _stacked(weights, without_trees))
+    stack = Stack([member.predictions for member in members], weights)
+    return OutOfFoldOutcomes(models, _stacked(weights, members), _stacked(weights, without_trees), stack)
 
 
 def cross_fit_outcomes(
