@@ -255,6 +255,6 @@ def test_a_table_past_the_limits_is_refused():
 
 
 def test_every_warning_class_is_public_and_documented():
-    page = (ROOT / "docs" / "diagnostics.md").read_text()
+    page = (ROOT / "docs" / "weighting" / "diagnostics.md").read_text()
     for kind in alerts.TailoredWarning.__subclasses__():
         assert getattr(gt, kind.__name__) is kind and f"| `{kind.__name__}` |" in page
