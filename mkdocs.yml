@@ -2,6 +2,9 @@ site_name: gbm_tailored
 site_description: Propensity scores and treatment effects from XGBoost and LightGBM
 theme: readthedocs
 strict: true
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
@@ -15,6 +18,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/shared_options.py]
             docstring_style: numpy
             docstring_options:
               warnings: false
