@@ -1,10 +1,9 @@
-"""What the objectives for the two boosters share."""
+"""The objective: margins in, kernel, gradient and Hessian out. Then its settings, and its scores."""
 
 from __future__ import annotations
 
-import os
-import sys
-import weakref
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,150 +11,165 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.inputs.arms import Arms, count_arms
-from ..._core.warnings import DataWarning, RawMarginWarning, SettingWarning, warn
-from ..guards.marks import UNKNOWN_START, check_marks, mark_of, note_margins
-from ..guards.training import Training, require_margins
-from ..pilot.margins import check_pilot, judge_start, pilot_margins, profile_of
-from ..rules import Rule, get_rule
-from .datasets import read_by_getters, reader_for, with_dropped_margins
-from .metrics import Metric, check_has_labels
-from .settings import (
-    Recipe,
-    Tuning,
-    default_rounds,
-    make_recipe,
-    plain_trees_lose,
-    recipe_after_pilot,
-    rounds_after_pilot,
-)
-from .tables import as_column, for_each_row
-
-#: Under smaller weights, the boosters' fixed tolerances, such as XGBoost's least gain of 1e-6, start to bind.
-_TINY_WEIGHT = 1e-4
-#: These turn a booster's predictions into something other than one margin for each row.
-_NOT_MARGINS = ("pred_leaf", "pred_contrib", "pred_contribs", "pred_interactions")
-#: The boosters whose first round has been checked.
-_checked: weakref.WeakSet[Any] = weakref.WeakSet()
+from ..._core.types import Classifier, FloatArray
+from ..._core.warnings import warn
+from .. import guards
+from ..boosters import Booster, Dataset, Model, Params
+from ..boosters.fit import Fit
+from ..boosters.record import Record
+from ..boosters.rows import read_rows
+from ..boosters.tables import AnyTable, as_column, for_each_row, is_empty
+from ..pilot.margins import pilot_margins, profile_of
+from ..rules import RAW, Rule, Scale, get_rule
+from . import settings
+from .metrics import Metric
+from .settings import Recipe, Tuning
 
 
-class Objective:
-    """What the two adapters share. No call keeps data, so one instance can serve many fits at once."""
+@dataclass(slots=True)
+class Trees:
+    """The boosters in a user's model. Only LightGBM's ``cv`` gives several, and their scores are averaged."""
 
+    boosters: list[Booster]
+    #: The arguments with which the model itself would predict, such as the best round of an early stop.
+    predict_args: Params
+    #: The objective that a scikit-learn wrapper was given.
+    declared: object = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """How a checked model gives scores: ``rule.inverse_link(offset + factor * margin + the pilot's raw margin)``.
+
+    ``margin`` is what each booster's own ``predict`` returns as a raw margin, with no ``base_margin``.
+    """
+
+    boosters: list[Booster]
+    predict_args: Params
+    offset: float
+    factor: float
+
+
+class Objective(ABC):
+    """What the objectives for the two boosters share. No call keeps data, so one instance can serve many fits."""
+
+    _library: ClassVar[str]
+    _fit_type: ClassVar[type[Fit]]
     #: By the rule's name. Any other rule takes the figures of "mse".
     _tuned: ClassVar[dict[str, Tuning]]
-    _for_lightgbm: ClassVar[bool]
-    #: The library's data set, and its keyword for the rows' starting margins.
+    #: The library's data set, and its keyword for the rows' starting margins, as messages name them.
     _dataset_class: ClassVar[str]
     _margins_keyword: ClassVar[str]
-    #: The value for a pickle that was made before pilots existed.
-    pilot: Any = None
 
-    def __init__(self, rule: str | Rule = "mse", *, pilot: Any = None) -> None:
+    # The values for a pickle that was made before these existed.
+    pilot: Classifier | None = None
+    base_rate: float | None = None
+    _offset = RAW.offset
+    _factor = RAW.factor
+
+    def __init__(
+        self, rule: str | Rule = "mse", *, pilot: Classifier | None = None, base_rate: float | None = None
+    ) -> None:
         self.rule = get_rule(rule)
         self._warned = False
         if pilot is not None:
-            check_pilot(pilot)
-            _refuse_stock_wrapper(pilot)
+            guards.check_pilot(pilot)
             self.pilot = pilot
+        if base_rate is not None:
+            self.base_rate = guards.check_base_rate(base_rate)
+            self._offset, self._factor = self.rule._log_loss_scale(self.base_rate)
 
-    def __call__(self, first: Any, second: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self, first: ArrayLike, second: ArrayLike | Dataset, sample_weight: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient and the Hessian, for (margins, dataset) or (labels, margins, sample_weight)."""
-        read = reader_for(type(second))  # type: ignore[arg-type]
-        booster = self._calling_booster()
-        is_first_round = booster is not None and booster not in _checked
-        if booster is not None:
-            self._begin_round(booster, is_first_round)
-        if read is None:
-            derivatives = self.rule.derivatives(first, second, sample_weight)
-            if len(second) and (is_first_round or not self._warned):
-                self._warn_of_wrapper()
-            if is_first_round:
-                self._begin(booster)
-            return derivatives
-        if is_first_round:
-            self._begin(booster)
-        t, w = read(second)
-        z = first if self.pilot is None else with_dropped_margins(first, second)
-        if type(t) is type(z) is np.ndarray and t.dtype.char == "f" and z.ndim == 1 and len(t):
-            return self.rule._derivatives(t, z, w)
-        check_has_labels(t, z)
-        return self.rule.derivatives(t, z, w)
+        rows = read_rows(first, second, sample_weight)
+        fit = self._fit_type.calling(self)
+        if fit is not None:
+            fit.begin_round(rows)
+        guards.check_training(self, fit, rows)
+        return self.rule._derivatives(rows.t, rows.margins, rows.w, self._offset, self._factor)
 
-    def _warn_of_wrapper(self) -> None:
-        self._warned = True
-        message = (
-            f"With {self!r}, the stock predict_proba and predict do not give propensity scores: they "
-            "return raw margins or their sigmoid. Call objective.predict(model, X), or use "
-            "TailoredXGBClassifier or TailoredLGBMClassifier."
-        )
-        warn([RawMarginWarning(message)])
+    def predict(self, booster: Model, X: AnyTable, **predict_args: Any) -> np.ndarray:
+        """Return propensity scores, with the scale, the start and the pilot that the booster was trained with.
 
-    def _begin(self, booster: Any) -> None:
-        """Look for slips in a fit's first round, and mark the booster with what its rows start from."""
-        training = self._training(booster)
-        warn(training.slips())
-        mark = self._mark()
-        if mark is None:
-            mark = training.mark_without_pilot()
-        elif training.starts:
-            for position, start in enumerate(training.starts):
-                require_margins(
-                    start, mark, "a validation set" if position else "the training set", self._margins_keyword
-                )
-            warn(self._judge_start(training))
-        if training.earlier is not None and UNKNOWN_START not in (mark, earlier := self._read_mark(training.earlier)):
-            check_marks(earlier, mark)
-        if mark is not None:
-            self._write_mark(booster, mark)
-        _checked.add(booster)
+        Parameters
+        ----------
+        booster
+            Whatever the library's training functions and wrappers return.
+        X : array, sparse matrix, frame or Dask collection
+            A frame's columns are matched by name. A Dask collection gives a Dask array.
+        **predict_args
+            These go to the booster's own ``predict``, as ``iteration_range`` or ``num_iteration`` do.
 
-    def _judge_start(self, training: Training) -> list[Warning]:
-        t, w = read_by_getters(training.dataset)
-        start = training.starts[0]
-        check_has_labels(t, start)
-        self.rule.derivatives(t, start, w)  # Bad labels and weights are named as in any other round.
-        w = np.ones(len(t)) if w is None else w.astype(float)
-        return judge_start(self.pilot, self.rule.inverse_link(start), t.astype(float), w)
+        Raises
+        ------
+        ValueError
+            If the booster was trained on another loss, rule or pilot than this objective's.
+        """
+        trees = self._trees_of(booster)
+        trees.predict_args |= predict_args
+        record = guards.check_prediction(self, trees, X)
+        if type(X) is np.ndarray:
+            return self._scores(trees, record, X)
+        return for_each_row(partial(self._scores, trees, record), X)
 
-    def _mark(self) -> int | None:
-        """The pilot is read anew each time, since it may have been fitted again."""
-        return None if self.pilot is None else mark_of(self.pilot, self.rule)
+    def _scores(self, trees: Trees, record: Record, X: AnyTable) -> FloatArray:
+        if is_empty(X):
+            return np.empty(0)
+        folds = self._margins(trees, record, X)
+        if len(folds) == 1:
+            return self.rule._scores(folds[0], record.offset, record.factor)
+        return np.mean([self.rule._scores(margins, record.offset, record.factor) for margins in folds], axis=0)
 
-    def margins(self, X: Any) -> Any:
-        """Return the pilot's scores as raw margins, for XGBoost's ``base_margin=`` or LightGBM's ``init_score=``.
+    # ---- Starts and metrics ----
+
+    def start(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the booster's margin for the treated share of the 0/1 treatment `t`, the best constant model."""
+        rate = count_arms(t, sample_weight).rate
+        return float(self._scale.from_raw(self.rule.link(rate)))
+
+    def margins(self, X: AnyTable) -> AnyTable:
+        """Return the pilot's scores as margins, for XGBoost's ``base_margin=`` or LightGBM's ``init_score=``.
 
         Every data set needs those of its own rows, validation sets too. A Dask frame gives a Dask series.
         """
-        if (mark := self._mark()) is None:
-            raise ValueError(
-                f"margins needs a pilot: make the objective as {type(self).__name__}(pilot=fit_pilot(X, t))"
-            )
-        return as_column(partial(self._noted_margins, mark), X)
+        if self.pilot is None:
+            example = f"{type(self).__name__}(pilot=fit_pilot(X, t))"
+            raise ValueError(f"margins needs a pilot: make the objective as {example}")
+        return as_column(self._noted_margins, X)
 
-    def _noted_margins(self, mark: int, X: Any) -> np.ndarray:
-        margins = pilot_margins(self.pilot, self.rule, X)
-        note_margins(mark, margins)
+    def _noted_margins(self, X: AnyTable) -> FloatArray:
+        margins = self._pilot_margins(X, self._scale)
+        guards.note_margins(self, margins)
         return margins
+
+    def _pilot_margins(self, X: AnyTable, scale: Scale) -> FloatArray:
+        assert self.pilot is not None
+        return scale.from_raw(pilot_margins(self.pilot, self.rule, X))
 
     @property
     def metric(self) -> Metric:
         """The rule's weighted mean loss, for ``custom_metric=``, ``feval=`` or the wrappers' ``eval_metric=``."""
-        return Metric(self.rule, self._for_lightgbm)
+        return Metric(self.rule, self._library == "lightgbm", scale=self._scale)
 
     def make_metric(self, name: str) -> Metric:
         """Return "logloss", "brier" or "error", computed from the rule's probabilities. It is used as `metric` is."""
-        return Metric(self.rule, self._for_lightgbm, name)
+        return Metric(self.rule, self._library == "lightgbm", name, self._scale)
 
-    def start(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the raw margin of the base rate, the best constant model."""
-        return float(self.rule.link(count_arms(t, sample_weight).rate))
+    # ---- Default settings ----
 
     def params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
-        """Return booster parameters for the 0/1 treatment `t`, meant for the number of `rounds`.
+        """Return booster parameters that are tuned for the rule, and meant for the number of `rounds`.
 
-        Stock penalties assume log-loss, whose Hessian is 12 to 20,000 times larger than that of "mse". These
-        are scaled to the Hessian at the base rate. After a pilot, trees are deeper and take shorter steps.
-        `t` and `sample_weight` may be Dask collections.
+        The penalties are sized to the Hessian at the base rate, in this objective's units. After a pilot, trees are
+        deeper and take shorter steps. In ``params(t) | mine``, yours win, under any spelling.
+
+        Parameters
+        ----------
+        t : array or Dask collection
+            The 0/1 treatment.
+        sample_weight : array or Dask collection, optional
 
         Warns
         -----
@@ -163,132 +177,97 @@ class Objective:
             If there is no pilot, and an arm is so rare that plain trees do worse than tuned log-loss.
         """
         arms = count_arms(t, sample_weight)
-        if arms.unit < _TINY_WEIGHT:
-            message = (
-                f"sample_weight averages {arms.unit:.2g}, too small for the boosters' tolerances; divide it by its mean"
-            )
-            warn([DataWarning(message)])
-        if self.pilot is not None:
-            recipe = recipe_after_pilot(self.rule, arms)
-            return self._params(recipe) | self._penalties(recipe)
-        if plain_trees_lose(self.rule, arms):
-            warn([self._advise_pilot(arms, weighted=sample_weight is not None)])
-        return self._plain_params(arms)
-
-    def _advise_pilot(self, arms: Arms, weighted: bool) -> Warning:
-        pilot_weights, weights = (", w", "weight=w, ") if weighted else ("", "")
-        return SettingWarning(
-            f"With {arms.rate:.1%} of {arms.total / arms.unit:,.0f} rows treated, plain trees tend to "
-            "give worse weights than tuned log-loss. Start them from a pilot, and then ask for params and rounds:\n"
-            f"    objective = gt.{type(self).__name__}(pilot=gt.fit_pilot(X, t{pilot_weights}))\n"
-            f"    train = {self._dataset_class}(X, t, {weights}{self._margins_keyword}=objective.margins(X))"
-        )
+        needs_pilot = self.pilot is None and settings.plain_trees_lose(self.rule, arms)
+        warn(guards.advise_on_arms(self, arms, needs_pilot, is_weighted=sample_weight is not None))
+        if self.pilot is None:
+            return self._plain_params(arms)
+        return self._all_params(self._recipe_after_pilot(arms))
 
     def rounds(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> int:
-        """Return the number of boosting rounds that goes with `params`."""
+        """Return the number of boosting rounds that goes with `params`, for the same arguments."""
         arms = count_arms(t, sample_weight)
         if self.pilot is not None:
-            return rounds_after_pilot(arms, profile_of(self.pilot).is_searched)
-        return default_rounds(self.rule, arms, has_start=not self._for_lightgbm)
-
-    def predict(self, booster: Any, X: Any, **predict_args: Any) -> np.ndarray:
-        """Return propensity scores from whatever the library's training functions and wrappers return.
-
-        The pilot's margins are added. A frame's columns are matched by name. A Dask collection gives a Dask array.
-        `predict_args` go to the booster's own ``predict``, as ``iteration_range`` or ``num_iteration`` do.
-        """
-        if "rule_" in getattr(booster, "__dict__", ()):  # A CVBooster claims to have every attribute.
-            raise ValueError(f"booster is a {type(booster).__name__}; call its own predict_proba")
-        if other := [name for name in _NOT_MARGINS if predict_args.get(name)]:
-            raise ValueError(f"{other[0]} gives no scores; pass it to the booster's own predict")
-        boosters, defaults = self._native_boosters(booster)
-        arguments = defaults | predict_args
-        trained = self._read_mark(boosters[0])
-        if self.pilot is not None or trained is None or not self._brings_margins(X, arguments):
-            check_marks(trained, self._mark())
-
-        def scores(block: Any) -> np.ndarray:
-            if getattr(block, "shape", [1])[0] == 0:
-                return np.empty(0)
-            return np.mean([self.rule.inverse_link(z) for z in self._margins(boosters, block, arguments)], axis=0)
-
-        return for_each_row(scores, X)
+            return settings.rounds_after_pilot(arms, profile_of(self.pilot).is_searched)
+        has_start = self._library == "xgboost" or self.base_rate is not None
+        return settings.default_rounds(self.rule, arms, has_start)
 
     def _recipe(self, arms: Arms) -> Recipe:
-        return make_recipe(self.rule, arms, self._tuned.get(self.rule.name, self._tuned["mse"]))
+        """Return the settings of trees without a pilot, on the raw scale."""
+        tuning = self._tuned.get(self.rule.name, self._tuned["mse"])
+        return settings.make_recipe(self.rule, arms, tuning)
 
-    def _plain_params(self, arms: Arms) -> dict[str, Any]:
-        """Return `params` for an objective without a pilot."""
-        recipe = self._recipe(arms)
+    def _recipe_after_pilot(self, arms: Arms) -> Recipe:
+        return settings.recipe_after_pilot(self.rule, arms)
+
+    def _plain_params(self, arms: Arms) -> Params:
+        return self._all_params(self._recipe(arms))
+
+    def _all_params(self, recipe: Recipe) -> Params:
+        if self.base_rate is not None:
+            recipe = recipe.on_scale(self._factor)
         return self._params(recipe) | self._penalties(recipe)
 
-    def _check_same_rule(self, trained: Rule) -> None:
-        if trained != self.rule:
-            raise ValueError(f"booster was trained with the rule {trained.name!r}, not {self.rule.name!r}")
+    # ---- The record ----
 
-    def _params(self, recipe: Recipe) -> dict[str, Any]:
-        """Return the parameters other than the `_penalties`."""
-        raise NotImplementedError
+    def stamp(self, booster: Model) -> None:
+        """Save this objective's rule, scale and pilot with a booster, as training with it does by itself.
 
-    def _penalties(self, recipe: Recipe) -> dict[str, Any]:
-        """Return the parameters that hold a tree back, whose stock values are sized for log-loss."""
-        raise NotImplementedError
+        Only a booster whose derivatives you passed on by hand, as to XGBoost's ``Booster.boost``, needs this.
+        """
+        for native in self._trees_of(booster).boosters:
+            self._write_record(native, guards.stamped_record(self, native))
 
-    def _calling_booster(self) -> Any:
-        """Return the booster whose round is asking for derivatives, or None."""
-        raise NotImplementedError
+    def _link_of(self, model: Model) -> Link:
+        """Check `model` as `predict` does, and return all that is needed to compute its scores elsewhere."""
+        trees = self._trees_of(model)
+        record = guards.check_prediction(self, trees, None)
+        own_start = self._own_start(trees.boosters[0])
+        if self.pilot is not None:
+            offset = -record.factor * own_start
+        elif record.holds_start:
+            offset = record.offset
+        else:
+            offset = record.offset + record.factor * (record.start - own_start)
+        return Link(trees.boosters, trees.predict_args, offset, record.factor)
 
-    def _begin_round(self, booster: Any, is_first: bool) -> None:
-        """Prepare the calling booster for its next tree."""
+    def _record(self) -> Record:
+        return Record.of(self.rule, self.base_rate, self._scale)
 
-    def _training(self, booster: Any) -> Training:
-        raise NotImplementedError
+    @property
+    def _scale(self) -> Scale:
+        return Scale(self._offset, self._factor)
 
-    def _read_mark(self, booster: Any) -> int | None:
-        raise NotImplementedError
-
-    def _write_mark(self, booster: Any, mark: int) -> None:
-        raise NotImplementedError
-
-    def _brings_margins(self, X: Any, predict_args: dict[str, Any]) -> bool:
-        """Say whether the caller of `predict` gives the rows' starting margins."""
-        return False
-
-    def _native_boosters(self, model: Any) -> tuple[list[Any], dict[str, Any]]:
-        """Check how `model` was trained. Return its boosters, and the arguments with which it would predict."""
-        raise NotImplementedError
-
-    def _margins(self, boosters: list[Any], X: Any, predict_args: dict[str, Any]) -> list[np.ndarray]:
-        """Return each booster's raw margins, with the pilot's."""
-        raise NotImplementedError
+    def _is_like(self, other: Objective) -> bool:
+        return self.rule == other.rule and self.pilot is other.pilot and self.base_rate == other.base_rate
 
     def __repr__(self) -> str:
-        pilot = "" if self.pilot is None else f", pilot=<{type(self.pilot).__name__}>"
-        return f"{type(self).__name__}(rule={self.rule.name!r}{pilot})"
+        arguments = [f"rule={self.rule.name!r}"]
+        if self.pilot is not None:
+            arguments.append(f"pilot=<{type(self.pilot).__name__}>")
+        if self.base_rate is not None:
+            arguments.append(f"base_rate={self.base_rate:.4g}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
+    # ---- What each booster supplies ----
 
-def _refuse_stock_wrapper(pilot: Any) -> None:
-    settings = pilot.get_params() if hasattr(pilot, "get_params") else {}
-    if any(isinstance(value, Objective) for value in settings.values()):
-        raise ValueError(
-            "pilot is a stock wrapper around a tailored objective, so its predict_proba gives no probabilities; "
-            "use TailoredXGBClassifier or TailoredLGBMClassifier"
-        )
+    @abstractmethod
+    def _params(self, recipe: Recipe) -> Params:
+        """Return the parameters other than the `_penalties`."""
 
+    @abstractmethod
+    def _penalties(self, recipe: Recipe) -> Params:
+        """Return the parameters that hold a tree back, whose stock values are sized for log-loss."""
 
-def require_model(booster: Any, library: str, *classes: str) -> None:
-    module = sys.modules.get(library)
-    if module is not None and isinstance(booster, tuple(getattr(module, name) for name in classes)):
-        return
-    if isinstance(booster, dict) or hasattr(booster, "columns"):
-        with_models = "pass return_cvbooster=True to keep its models, or " if library == "lightgbm" else ""
-        remedy = f"; the history from {library}.cv holds no model, so {with_models}call {library}.train"
-    elif hasattr(booster, "best_estimator_"):
-        remedy = "; pass its best_estimator_"
-    elif hasattr(booster, "steps"):
-        remedy = "; pass its last step, with X transformed by the others"
-    else:
-        remedy = (
-            f"; load a file with {library}.Booster(model_file=...)" if isinstance(booster, (str, os.PathLike)) else ""
-        )
-    raise ValueError(f"booster must be a fitted {library} model, got {type(booster).__name__}{remedy}")
+    @abstractmethod
+    def _trees_of(self, model: Model) -> Trees: ...
+
+    @abstractmethod
+    def _margins(self, trees: Trees, record: Record, X: AnyTable) -> list[FloatArray]:
+        """Return each booster's margins for a table in memory, from the start or the pilot that it was trained from."""
+
+    @abstractmethod
+    def _own_start(self, booster: Booster) -> float:
+        """Return the part of a booster's own margins that comes from no tree."""
+
+    @abstractmethod
+    def _write_record(self, booster: Booster, record: Record) -> None: ...

@@ -67,6 +67,19 @@ class Recipe:
     gain_unit: float
     row_hessian: float
 
+    def on_scale(self, factor: float) -> Recipe:
+        """Return the same settings for margins that start at the base rate, and are `factor` times shorter."""
+        return replace(
+            self,
+            start=0.0,
+            l2=self.l2 * factor,
+            min_hessian=self.min_hessian * factor,
+            row_hessian=self.row_hessian * factor,
+            min_gain=self.min_gain / factor,
+            gain_unit=self.gain_unit / factor,
+            max_step=self.max_step / factor,
+        )
+
 
 def _information(arms: Arms) -> float:
     """A row at the base rate tells as much about the score as this share of a row of a balanced trial."""

@@ -155,14 +155,14 @@ class Rule(ABC):
         return Scale(float(self.link(base_rate)), factor)
 
     def _derivatives(
-        self, t: FloatArray, margins: FloatArray, w: Weights, scale: Scale = RAW
+        self, t: FloatArray, margins: FloatArray, w: Weights, offset: float = 0.0, factor: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and the Hessian in margins on `scale`. On a small table, each line here takes time."""
+        """Return the gradient and the Hessian in margins on a `Scale`. On a small table, each line here takes time."""
         size = len(margins)
         if len(t) != size or (w is not None and len(w) != size):
             check_aligned({"treatment label": t, "margin": margins, "sample_weight": w})
         out = _lease_output(size)
-        if self._fill_derivatives(margins, t, w, scale.offset, scale.factor, out):
+        if self._fill_derivatives(margins, t, w, offset, factor, out):
             _explain_bad_input(t, margins, w)
         return out[0], out[1]
 

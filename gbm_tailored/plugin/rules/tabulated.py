@@ -226,4 +226,4 @@ class TabulatedRule(Rule):
         return isinstance(other, TabulatedRule) and np.array_equal(self._weights, other._weights)
 
     def __hash__(self) -> int:
-        return hash(self._weights.tobytes())
+        return hash(self.margin_range)
