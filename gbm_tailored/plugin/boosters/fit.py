@@ -146,6 +146,8 @@ class Fit(ABC):
         self.training: Training | None = None
         #: Whether the guards are to look at the scores of the last round.
         self.checks_last_round = False
+        #: Whether the booster can grow no more trees, although the scores' level is off.
+        self.is_stuck = False
         self._limit: StepLimit | None = None
 
     @classmethod

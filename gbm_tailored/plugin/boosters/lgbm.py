@@ -200,7 +200,7 @@ class LightGBMFit(Fit):
             rows.margins = rows.margins + self._dropped
         if self._can_reset and self.booster.params.get("extra_trees") is True:
             self._draw_new_thresholds()
-        if not self._can_steer:
+        if self.is_stuck or not self._can_steer:
             return
         trees = self.booster.current_iteration()
         has_stalled = trees == self._trees
@@ -235,7 +235,7 @@ class LightGBMFit(Fit):
         tolerance = min(_LEVEL_ERRORS * np.linalg.norm(gradient), _LEVEL_SHARE * np.abs(gradient).sum())
         if cannot_split or abs(excess) <= tolerance:
             self._restore_settings()
-            self._can_steer = not cannot_split
+            self.is_stuck = cannot_split
             return
 
         # Take half of the Newton step, or less where that would pass the right level.

@@ -36,6 +36,8 @@ _PILOT_GAP = 0.4
 _BASE_RATE_GAP = 0.7
 #: The mean of the last round's scores may miss it by 0.25 logits.
 _FINAL_GAP = 0.25
+#: Where no tree can be grown, the miss is no matter of chance, and 0.1 logits are reported.
+_STUCK_GAP = 0.1
 #: A pilot has overfitted if its log-loss is below 0.8 of the one that its own scores imply.
 _LEAST_LOSS_RATIO = 0.8
 
@@ -50,7 +52,7 @@ def check_training(objective: Objective, fit: Fit | None, rows: Rows) -> None:
     if fit.training is not None:
         _check_first_round(objective, fit, fit.training, rows)
     elif fit.checks_last_round and fit.rounds == fit.planned_rounds:
-        warn(_judge_last_round(objective, rows))
+        warn(_judge_last_round(objective, fit, rows))
 
 
 def _warn_of_wrapper(objective: Objective) -> None:
@@ -185,19 +187,19 @@ def _weights(rows: Rows) -> FloatArray:
     return np.ones(len(rows.t)) if rows.w is None else rows.w.astype(float)
 
 
-def _is_clearly_positive(values: FloatArray, w: FloatArray) -> bool:
+def _is_clearly_positive(values: FloatArray, w: FloatArray, errors: float = _CLEAR) -> bool:
     mean = w @ values / w.sum()
     standard_error = np.linalg.norm(w * (values - mean)) / w.sum()
-    return bool(mean > _CLEAR * standard_error)
+    return bool(mean > errors * standard_error)
 
 
-def _misses_level(p: FloatArray, rows: Rows, allowed_gap: float) -> str | None:
+def _misses_level(p: FloatArray, rows: Rows, allowed_gap: float, errors: float = _CLEAR) -> str | None:
     """Describe the mean of the scores `p`, if it clearly misses the treated share by more than `allowed_gap` logits."""
     w = _weights(rows)
     mean = w @ p / w.sum()
     rate = w @ rows.t / w.sum()
     gap = logit(mean) - logit(rate)
-    if abs(gap) > allowed_gap and _is_clearly_positive(np.sign(gap) * (p - rows.t), w):
+    if abs(gap) > allowed_gap and _is_clearly_positive(np.sign(gap) * (p - rows.t), w, errors):
         return f"{mean:.3g}, but a share of {rate:.3g} is treated"
     return None
 
@@ -245,13 +247,17 @@ def _judge_pilot(objective: Objective, start: FloatArray, rows: Rows) -> list[Wa
     return [CalibrationWarning(message)]
 
 
-def _judge_last_round(objective: Objective, rows: Rows) -> list[Warning]:
+def _judge_last_round(objective: Objective, fit: Fit, rows: Rows) -> list[Warning]:
     """Return a warning if training is about to end with scores that do not average to the treated share."""
     p = objective.rule._scores(rows.margins, *objective._scale)
-    miss = _misses_level(p, rows, _FINAL_GAP)
+    if fit.is_stuck:
+        miss = _misses_level(p, rows, _STUCK_GAP, errors=0)
+        remedy = "LightGBM found no split. It counts a leaf's rows by their Hessians, so lower min_data_in_leaf"
+    else:
+        miss = _misses_level(p, rows, _FINAL_GAP)
+        remedy = "Train for more rounds, or with weaker penalties"
     if miss is None:
         return []
-    remedy = "Train for more rounds, or with weaker penalties"
     if objective.base_rate is None and objective.pilot is None:
         remedy += f", or start at the base rate with gt.{type(objective).__name__}(base_rate=t.mean())"
     return [CalibrationWarning(f"Training ends with scores that average {miss}. {remedy}.")]

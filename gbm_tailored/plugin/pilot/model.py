@@ -66,7 +66,9 @@ class Pilot:
         return cls(terms, schema_from_json(content["schema"]))
 
     def _profile(self) -> Profile:
-        return Profile(self.schema.names, self.terms.core.coefficients, is_searched=True)
+        return Profile(
+            self.schema.names, self.terms.core.coefficients, is_searched=True, is_monotone=self.terms.is_monotone
+        )
 
 
 def fit_pilot(

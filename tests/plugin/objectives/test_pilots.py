@@ -20,17 +20,10 @@ from sklearn.tree import DecisionTreeClassifier
 import gbm_tailored as gt
 
 from ...helpers import ROOT, confounded, run_python
+from .fitting import LGBM, XGB, both, data_set, reloaded
 
 pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning")
-XGB, LGBM = gt.XGBoostObjective, gt.LightGBMObjective
-both = pytest.mark.parametrize("kind", [XGB, LGBM])
 FIXTURES = ROOT / "tests" / "fixtures"
-
-
-def data_set(objective, X, t, margins, w=None):
-    if isinstance(objective, XGB):
-        return xgboost.DMatrix(X, t, weight=w, base_margin=margins, enable_categorical=True)
-    return lightgbm.Dataset(X, t, weight=w, init_score=margins, free_raw_data=False)
 
 
 def fit(objective, params, dataset, rounds, earlier=None, valid=None):
@@ -50,12 +43,6 @@ def fit(objective, params, dataset, rounds, earlier=None, valid=None):
 def train(objective, X, t, w=None, rounds=None, **options):
     dataset = data_set(objective, X, t, objective.margins(X), w)
     return fit(objective, objective.params(t, w), dataset, rounds or objective.rounds(t, w), **options)[0]
-
-
-def reloaded(booster):
-    if isinstance(booster, xgboost.Booster):
-        return xgboost.Booster(model_file=booster.save_raw())
-    return lightgbm.Booster(model_str=booster.model_to_string())
 
 
 @pytest.fixture(scope="module")
