@@ -10,3 +10,10 @@ class Retired:
 
     Many identifiers share this home, so none of them may have migrations. One that has needs an empty class of its own.
     """
+
+
+def name_decision_scale(attributes: dict[str, object]) -> None:
+    """Give a classifier that a calibrator had cloned the logits to which that calibrator was fitted."""
+    gave_logits = attributes.pop("_knows_calibrators", False)
+    if attributes.pop("_belongs_to_calibrator", False) and gave_logits:
+        attributes["decision_scale"] = "logit"

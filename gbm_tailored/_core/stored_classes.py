@@ -134,4 +134,9 @@ HOMES: dict[str, str] = {
 #: Each identifier's migrations in order, as "module:function" relative to `_compat`. The first turns the attributes
 #: of version 1 into those of version 2, by changing in place the dict that it is given. The objects in that dict have
 #: been migrated already. Version 1 is that of all three first releases, of which the earliest lack some attributes.
-MIGRATIONS: dict[str, list[str]] = {}
+MIGRATIONS: dict[str, list[str]] = {
+    "TailoredLGBMClassifier": ["migrations:name_decision_scale"],
+    "TailoredLogisticRegression": ["migrations:name_decision_scale"],
+    "TailoredMLPClassifier": ["migrations:name_decision_scale"],
+    "TailoredXGBClassifier": ["migrations:name_decision_scale"],
+}

@@ -17,7 +17,7 @@ from ..._core.inputs.validation import check_vector
 from ..._core.rows.records import Design, Study
 from ..._core.types import Classifier, Matrix, NativeFrame, Regressor, TableLike
 from ...plugin.objectives import LightGBMObjective, XGBoostObjective
-from ..classifiers.base import TailoredClassifier
+from ..classifiers.base import TailoredClassifier, has_our_fit
 from .routing import Model, fit_nested, nested_parameters
 
 #: A model with one of these parts handles its own columns, and so gets the user's frame.
@@ -98,7 +98,7 @@ class ScoreModel:
 def fit_score_model(model: Classifier, read: RowReader, rows: Design, seed: int) -> ScoreModel:
     """Return a copy of `model`, fitted to the treatment."""
     # A subclass of our classifiers may have a fit of its own, which must then be called.
-    if isinstance(model, TailoredClassifier) and type(model).fit is TailoredClassifier.fit:
+    if isinstance(model, TailoredClassifier) and has_our_fit(model):
         copy = seeded_copy(model, seed)
         return ScoreModel(copy._fit_checked(rows, np.arange(2), cross_fitting=True))
     return ScoreModel(_fit_copy(model, read, rows, rows.t, seed), read)

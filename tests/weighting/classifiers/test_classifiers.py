@@ -35,7 +35,7 @@ def test_estimator_checks(estimator, check):
 @pytest.mark.parametrize("rule", ["mse", "bias", "log"])
 def test_scores_average_to_a_base_rate_of_one_percent(kind, rule):
     d, new = confounded(10_000, intercept=-5), confounded(10_000, 1, intercept=-5)
-    model = kind(rule).fit(d.X, d.t, sample_weight=d.w)
+    model = kind(rule, regression_start=False).fit(d.X, d.t, sample_weight=d.w)
     rate = np.average(d.t, weights=d.w)
     assert np.average(model.predict_proba(d.X)[:, 1], weights=d.w) == pytest.approx(rate, rel=1e-3)
     p = model.predict_proba(new.X)[:, 1]

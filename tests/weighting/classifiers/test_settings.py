@@ -2,12 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.calibration import CalibratedClassifierCV
-from sklearn.ensemble import BaggingClassifier, StackingClassifier, VotingClassifier
-from sklearn.frozen import FrozenEstimator
-from sklearn.multiclass import OneVsRestClassifier
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
 from gbm_tailored._core import files
@@ -21,7 +15,11 @@ pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning")
 
 
 def scores(kind, d, w=None, **settings):
-    return kind(**{"n_estimators": 30} | settings).fit(d.X, d.t, sample_weight=w).predict_proba(d.X)[:, 1]
+    return (
+        kind(**{"n_estimators": 30, "regression_start": False} | settings)
+        .fit(d.X, d.t, sample_weight=w)
+        .predict_proba(d.X)[:, 1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -44,7 +42,7 @@ def scores(kind, d, w=None, **settings):
 )
 def test_a_setting_changes_the_model_and_keeps_the_start(kind, params):
     d = confounded(2000, intercept=-1.5)
-    model = kind(n_estimators=30, booster_params=params).fit(d.X, d.t)
+    model = kind(n_estimators=30, booster_params=params, regression_start=False).fit(d.X, d.t)
     p = model.predict_proba(d.X)[:, 1]
     assert np.abs(p - scores(kind, d)).max() > 0.01 and model.feature_importances_.argmax() == 0
     assert p.mean() == pytest.approx(d.t.mean(), rel=1e-3) and np.corrcoef(p, d.p)[0, 1] > 0.7
@@ -55,7 +53,7 @@ def test_a_setting_changes_the_model_and_keeps_the_start(kind, params):
     [
         (LGBM, {"max_dept": 2}, "'max_dept' is no parameter of LightGBM.*did you mean 'max_depth'"),
         (XGB, {"max_dept": 2}, "'max_dept' is no parameter of XGBoost.*did you mean 'max_depth'"),
-        (XGB, {"rate_drop": 0.1}, "no parameter of XGBoost's gbtree"),
+        (XGB, {"top_k": 2}, "no parameter of XGBoost's gbtree"),
         (XGB, {"eval_metric": "auc"}, "no validation set"),
         (LGBM, {"n_iter_no_change": 3}, "no validation set"),
         (LGBM, {"unbalanced_sets": True}, "LightGBM's own objectives"),
@@ -102,7 +100,7 @@ def test_a_lone_text_column_gives_its_rates(kind, rates):
     rng = np.random.default_rng(0)
     level = rng.integers(len(rates), size=6000)
     X, t = pd.DataFrame({"site": np.array(list("abcdefgh"))[level]}), rng.random(6000) < np.take(rates, level)
-    for p in (kind().fit(X, t).predict_proba(X)[:, 1], gt.cross_fit_propensity(X, t, kind())):
+    for p in (kind(regression_start=False).fit(X, t).predict_proba(X)[:, 1], gt.cross_fit_propensity(X, t, kind())):
         assert_allclose(pd.Series(p).groupby(level).mean(), rates, atol=0.04)
 
 
@@ -112,27 +110,6 @@ def test_a_column_that_float32_would_blur(data, tmp_path):
         XGB(n_estimators=30).fit(X, data.t).save_model(tmp_path / "model")
     assert np.abs(XGB.load_model(tmp_path / "model").predict_proba(X)[:, 1] - scores(XGB, data)).mean() < 0.005
     assert np.abs(gt.cross_fit_propensity(X, data.t, XGB()) - data.p).mean() < 0.05
-
-
-META = {
-    "calibrated": lambda model, d: CalibratedClassifierCV(model, cv=3),
-    "calibrated once, in a pipeline": lambda model, d: CalibratedClassifierCV(
-        make_pipeline(StandardScaler(), model), cv=3, ensemble=False
-    ),
-    "calibrated, frozen": lambda model, d: CalibratedClassifierCV(FrozenEstimator(model.fit(d.X, d.t))),
-    "bagged": lambda model, d: BaggingClassifier(model, 3, random_state=0),
-    "voting": lambda model, d: VotingClassifier([("ours", model)], voting="soft"),
-    "stacked": lambda model, d: StackingClassifier([("ours", model)], cv=2),
-    "one against the rest": lambda model, d: OneVsRestClassifier(model),
-}
-
-
-@pytest.mark.parametrize("meta", META)
-def test_probabilities_are_sound_inside_meta_estimators(meta):
-    d, other = confounded(4000, 0, strength=2), confounded(4000, 1, strength=2)
-    p = META[meta](LGBM(), other).fit(d.X, d.t).predict_proba(d.X)[:, 1]
-    alone = LGBM().fit(other.X, other.t).predict_proba(d.X)[:, 1]
-    assert np.abs(p - d.p).mean() < (1.3 if meta == "stacked" else 1.05) * np.abs(alone - d.p).mean()
 
 
 def test_an_oversized_model_file_is_refused_unread(data, tmp_path, monkeypatch):

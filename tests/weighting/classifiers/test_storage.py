@@ -5,13 +5,15 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import xgboost
 from numpy.testing import assert_allclose, assert_array_equal
+from packaging.version import Version
 from sklearn.exceptions import NotFittedError
 
 import gbm_tailored as gt
 from gbm_tailored.weighting.classifiers import storage
 
-from ...helpers import ROOT, run_python
+from ...helpers import ROOT, reads_released_pickles, run_python
 
 KINDS = {"xgboost": gt.TailoredXGBClassifier, "lightgbm": gt.TailoredLGBMClassifier}
 both = pytest.mark.parametrize("kind", KINDS.values())
@@ -57,6 +59,23 @@ def test_every_format_version_still_opens(library, version):
     model, X = KINDS[library].load_model(FIXTURES / f"v{version}_{library}.json"), pd.DataFrame(recorded["X"])
     assert_allclose(model.predict_proba(X)[:, 1], recorded[library], rtol=1e-6)
     assert model.classes_.tolist() == ["control", "drug"] and model.n_estimators == 5
+    assert bool(model.evals_result_) == (version >= 3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:xgboost", "ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("form", ["json", pytest.param("pickle", marks=reads_released_pickles)])
+def test_a_dart_model_of_xgboost_3_4_is_read_rightly_or_refused(form):
+    path = FIXTURES / "dart_xgboost_3_4" / f"model.{form}"
+    recorded = json.loads(path.with_name("predictions.json").read_text())
+
+    def opened():
+        return gt.TailoredXGBClassifier.load_model(path) if form == "json" else pickle.loads(path.read_bytes())
+
+    if Version(xgboost.__version__) < Version("3.3"):
+        with pytest.raises(ValueError, match=r"DART model was saved by a later XGBoost.*3\.4 or later"):
+            opened()
+    else:
+        assert_allclose(opened().predict_proba(recorded["X"])[:, 1], recorded["scores"], rtol=1e-5)
 
 
 def test_the_start_survives_an_xgboost_that_drops_base_score(data):
