@@ -36,6 +36,7 @@ from .cross_fitting.clusters import NamedClusters, find_named_clusters
 from .cross_fitting.fitting import CrossFitter
 from .cross_fitting.folds import FoldPlan, Folds, assign_folds_within
 from .cross_fitting.memory import MemoryBackend
+from .cross_fitting.other_models import picks_own_columns
 
 #: One block's columns, by role.
 Columns: TypeAlias = Mapping[str, ArrayLike]
@@ -59,25 +60,32 @@ class Reading:
     #: The weights are unequal whole numbers, and their kind was not given.
     may_be_counts: bool
 
-    def _assign_folds(self, plan: FoldPlan, seed: int) -> Blocks[Folds]:
+    def _assign_folds(self, plan: FoldPlan, seed: int, split_clusters: bool) -> Blocks[Folds]:
         study = self.study
-        if self.clusters.are_compared_within and plan.is_number:
-            # A cluster that is held out whole would teach the models nothing of itself.
+        if split_clusters and plan.is_number:
             return assign_folds_within(study, lambda rows: rows.groups, plan.count, seed)
         are_pieces = study.each(lambda rows: rows.count is not None and rows.groups is None)
         if all(are_pieces):
             return assign_folds_within(study, lambda rows: rows.source, plan.count, seed)
         return self.backend.assign_folds(study, plan.folds, seed)
 
-    def cross_fitters(self, plan: FoldPlan) -> list[CrossFitter]:
-        """Assign the rows to folds, and return a fitter for each repeat."""
+    def cross_fitters(self, plan: FoldPlan, *models: object) -> list[CrossFitter]:
+        """Assign the rows to folds, and return a fitter for each repeat. `models` are those that the user gave.
+
+        Models learn large named clusters, which the folds therefore split. Of a matched set they could only learn the
+        other rows' noise, so the sets stay whole and their names are hidden, unless a model picks its own columns.
+        """
+        clusters = self.clusters
+        fill_the_folds = clusters.matched_sets >= (plan.count if plan.is_number else 1)
+        matched_sets = fill_the_folds and not any(map(picks_own_columns, models))
+        are_learnt = clusters.are_compared_within and not matched_sets
         return [
             CrossFitter(
                 self.backend,
-                self._assign_folds(plan, seed),
+                self._assign_folds(plan, seed, split_clusters=are_learnt),
                 seed,
-                within_clusters=self.clusters.are_compared_within,
-                ignored=self.clusters.ignored,
+                within_clusters=clusters.are_compared_within,
+                ignored=() if are_learnt else clusters.columns,
             )
             for seed in plan.seeds
         ]
@@ -154,7 +162,7 @@ class Coding:
         may_be_counts = self.request.weight_kind is None and _look_like_counts(study, mean_weight)
         if mean_weight != 1:
             study = study.map(lambda rows: replace(rows, w=rows.w / mean_weight))
-        clusters = find_named_clusters(study, backend.schema)
+        clusters = find_named_clusters(study, backend.schema, self.request.groups)
         return Reading(backend, study, known, self.arms, self.request.roles(), clusters, may_be_counts)
 
 

@@ -78,7 +78,7 @@ def cross_fit_propensity(
     request = Request(t, treated=treated, sample_weight=sample_weight, weight_kind=weight_kind, groups=groups)
     reading = read_table(X, request, plan)
     warn(screen(reading))
-    (fitter,) = reading.cross_fitters(plan)
+    (fitter,) = reading.cross_fitters(plan, model)
     with progress_bar(fitter.count, progress) as bar:
         fitted = replace(fitter, tick=bar.update).scores(reading.study, model)
     scores = check_scores(fitted.predictions.only(), "the prediction of model")

@@ -238,7 +238,7 @@ def predict_rows(
         raise ValueError("propensity is for a study whose scores were known; here the fitted models give them")
 
     reads_all_columns = any(_reads_frames(model) for model in score_models + outcome_models)
-    positions = None if reads_all_columns else read_by_analysis(fitter)
+    positions = None if reads_all_columns or fitter.within_clusters else read_by_analysis(fitter)
     models = _Models(
         columns=Columns.of(schema, getattr(fitter.backend, "X", None), positions or None),
         schema=schema,

@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logit, ndtri
 
 from ..._core.inputs.validation import check_between, check_vector, format_values, refuse_rows
-from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import FittedStudy, Study
 from ..._core.rows.sums import Distribution
 from ..._core.table import Table
@@ -26,10 +25,10 @@ from ..._core.warnings import SmallSampleWarning, warn
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.means import ArmMean, contrast, covariance
 from ..pipeline.fitting_record import Fitting
+from ..pipeline.fixed_effects import corrected_outcomes
 from ..pipeline.outcome.cross_fitting import cross_fit_outcomes
 from ..pipeline.split import Split, average
 from ..report import plots
-from ..results.cluster_levels import ClusterLevels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,13 +123,6 @@ def _anchor(weighted: Distribution, level: float) -> float:
     return float(weighted.values[nearest])
 
 
-def _with_cluster_levels(study: Blocks[FittedStudy]) -> Blocks[FittedStudy]:
-    """Return the study with each cluster's level added to its predictions."""
-    seen = study.map(Study.with_outcome)
-    corrections = ClusterLevels.of(seen, lambda rows: rows.residuals()[:, None]).corrections(seen)
-    return study.combine(corrections, lambda rows, by: replace(rows, mu0=rows.mu0 + by[0, 0], mu1=rows.mu1 + by[1, 0]))
-
-
 def _shares(splits: Sequence[Split], fitting: Fitting, anchors: FloatArray) -> list[list[ArmMean]]:
     """Return, for each repeat and arm, the doubly robust share of outcomes that are at most the arm's anchor."""
 
@@ -146,7 +138,8 @@ def _shares(splits: Sequence[Split], fitting: Fitting, anchors: FloatArray) -> l
         chances = cross_fit_outcomes(fitter, fitting.study.map(with_indicator)).predictions
         study = split.final.combine(chances, with_chances)
         if fitter.within_clusters:
-            study = _with_cluster_levels(study)
+            corrected = corrected_outcomes(study, fitter)
+            study = study.combine(corrected, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1]))
         repeats.append([ArmMean.of(study, split.estimand, arm) for arm in (0, 1)])
     return repeats
 

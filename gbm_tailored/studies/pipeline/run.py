@@ -60,7 +60,7 @@ def fit_repeats(
 
     For the progress bar, `fit` fits these numbers of models in each fold. Known scores need none.
     """
-    fitters = reading.cross_fitters(options.fold_plan)
+    fitters = reading.cross_fitters(options.fold_plan, options.propensity_model, options.outcome_model)
     models = other_models + (score_models if reading.known is None else 0)
     folds = sum(fitter.count for fitter in fitters)
     with progress_bar(models * folds, options.progress) as bar:

@@ -26,7 +26,7 @@ from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean
 from ...weighting.estimators.rare_events import EventCounts, count_events
 from ...weighting.estimators.recalibration import CannotBalanceError, recalibrate
-from .fixed_effects import with_cluster_levels
+from .fixed_effects import corrected_outcomes, weight_within_clusters
 from .options import Options
 from .outcome.cross_fitting import cross_fit_outcomes
 from .outcome.model import with_treatment
@@ -46,7 +46,7 @@ class CrossFit:
     smooth_outcomes: Blocks[np.ndarray] | None = None
     #: Where outcomes are missing, each row's chance of having one.
     response_chances: Blocks[np.ndarray] | None = None
-    #: Where the predictions were given their clusters' levels, the model's own.
+    #: Where the effect is estimated within clusters, the model's predictions before the fixed-effects correction.
     own_outcomes: Blocks[np.ndarray] | None = None
     #: The models that the default outcome model mixes. A result does not keep them.
     stack: Stack | None = None
@@ -84,7 +84,7 @@ def _response_chances(fitter: CrossFitter, study: Blocks[Study], model: Classifi
     responses = study.map(response)
     missing = responses.combine(fitter.folds, missing_by_fold).sum(lambda counts: counts)
     if missing.sum() - missing.max() >= _LEAST_MISSING:
-        return fitter.silent().scores(responses, model, schema).predictions
+        return fitter.silent().classify(responses, model, schema).predictions
     observed = study.sum(lambda rows: rows.with_outcome().arm_totals())
     rates = observed / study.sum(Study.arm_totals)
     return study.map(lambda rows: rates[rows.t])
@@ -134,13 +134,15 @@ def cross_fit_study(
     if known is None:
         gaps = _population_gaps(learnt, scores.predictions, options.estimand)
     outcomes = cross_fit_outcomes(fitter, learnt, options.outcome_model, gaps)
-    predicted, smooth = outcomes.predictions, outcomes.smooth
-    own = None
-    if fitter.within_clusters:
-        own = predicted
-        predicted = with_cluster_levels(learnt, predicted)
-        smooth = smooth and with_cluster_levels(learnt, smooth)
-    fitted = _with_predictions(study, scores.predictions, predicted)
+
+    def corrected(predicted: Blocks[np.ndarray]) -> Blocks[np.ndarray]:
+        if not fitter.within_clusters:
+            return predicted
+        return corrected_outcomes(_with_predictions(learnt, scores.predictions, predicted), fitter)
+
+    fitted = _with_predictions(study, scores.predictions, corrected(outcomes.predictions))
+    smooth = outcomes.smooth and corrected(outcomes.smooth)
+    own = outcomes.predictions if fitter.within_clusters else None
 
     chances = None
     if options.response_model is not None:
@@ -205,7 +207,7 @@ class Split:
 def _recalibrated(
     study: Blocks[FittedStudy], estimand: str, lenient: bool, outcomes: Blocks[np.ndarray] | None
 ) -> Blocks[FittedStudy]:
-    """Balance `outcomes`, if given. The noise of small clusters' levels would bias AIPW, were it in the scores too."""
+    """Balance `outcomes`, if given. Clusters' levels hold the rows' own outcomes, which must not enter the scores."""
     if outcomes is None:
         return recalibrate(study, estimand, lenient)
     own = study.combine(outcomes, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1]))
@@ -214,7 +216,7 @@ def _recalibrated(
 
 
 def analyse_split(fit: CrossFit, options: Options) -> Split:
-    """Trim, recalibrate and clip, and then allow for any extrapolation.
+    """Trim, recalibrate, clip and balance any named clusters, and then allow for any extrapolation.
 
     Trimming comes first, so that the outcome has no say in the population.
     """
@@ -242,6 +244,8 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
         limits = Limits.for_estimand(estimand, options.clip)
         beyond_bound = limits.count(final)
         final = clip_scores(final, limits)
+    if fit.own_outcomes is not None:
+        final = weight_within_clusters(final, estimand)
     if scarce is not None:
         final = with_doubts(final, estimand, scarce, fit.stack)
     scores_are_fitted = recalibrated or options.propensity_model is not None

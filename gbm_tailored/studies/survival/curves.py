@@ -17,11 +17,12 @@ from ..._core.rows.blocks import Block, Blocks, Other, T
 from ..._core.rows.column_sums import safe_divide
 from ..._core.table import Table
 from ..._core.types import FloatArray, IntArray
+from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean, Outcomes, covariance
 from ...weighting.estimators.rare_events import ADDED_EVENTS, FEW_EVENTS
+from ..pipeline.fixed_effects import FixedEffects
 from ..pipeline.split import Split, average
-from ..results.cluster_levels import ClusterLevels
 from .grid import sums_from_each_step
 from .outcomes import FittedSurvival, RiskModel, curve_residuals
 from .request import EVENT
@@ -83,9 +84,11 @@ class _Repeat(NamedTuple):
     covariance: FloatArray
 
 
-def _estimate_risks(split: Split, model: RiskModel, within_clusters: bool) -> _Repeat:
+def _estimate_risks(split: Split, model: RiskModel, fitter: CrossFitter | None) -> _Repeat:
     rows = _Chunks[FittedSurvival](split.final)
-    levels = ClusterLevels.of(rows, partial(curve_residuals, model=model)) if within_clusters else None
+    levels = None
+    if fitter is not None and fitter.within_clusters:
+        levels = FixedEffects.fit(rows, partial(curve_residuals, model=model), fitter.matched_sets)
 
     def curves(chunk: FittedSurvival, arm: int) -> Outcomes:
         observed, predicted = model.curves(chunk, arm)
@@ -155,10 +158,10 @@ class Curves:
         is_exact: bool,
         splits: Sequence[Split],
         models: Sequence[RiskModel],
-        within_clusters: bool = False,
+        fitter: CrossFitter | None = None,
     ) -> Curves:
         """Pool the repeats, and make the curves monotone. The risk at the horizon is kept, if it lies in [0, 1]."""
-        repeats = [_estimate_risks(split, model, within_clusters) for split, model in zip(splits, models, strict=True)]
+        repeats = [_estimate_risks(split, model, fitter) for split, model in zip(splits, models, strict=True)]
         values = np.array([repeat.risks for repeat in repeats])
         within_repeats = np.mean([repeat.covariance for repeat in repeats], axis=0)
         risks = values.mean(axis=0).reshape(2, -1).clip(0, 1)

@@ -19,8 +19,8 @@ from ..._core.types import FloatArray, IntArray
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.estimators.means import Outcomes
 from ...weighting.estimators.rare_events import count_events
+from ..pipeline.fixed_effects import FixedEffects
 from ..pipeline.split import Split
-from ..results.cluster_levels import ClusterLevels
 from .grid import Grid, GridStudy, sums_from_each_step
 from .hazards import Hazard, fit_hazard
 from .kaplan_meier import KaplanMeier
@@ -261,8 +261,8 @@ def with_observed_events(split: Split) -> Split:
     return replace(split, events=count_events(seen, split.estimand))
 
 
-def with_cluster_levels(study: Blocks[FittedSurvival]) -> Blocks[FittedSurvival]:
-    """Return the study with its predicted risks and areas corrected."""
+def with_fixed_effects(study: Blocks[FittedSurvival], matched_sets: bool) -> Blocks[FittedSurvival]:
+    """Return the study with its predicted risks and areas corrected within clusters."""
 
     def residuals(rows: FittedSurvival) -> np.ndarray:
         return np.column_stack([rows.residuals(), rows.area - np.where(rows.t, rows.area1, rows.area0)])
@@ -273,4 +273,4 @@ def with_cluster_levels(study: Blocks[FittedSurvival]) -> Blocks[FittedSurvival]
             rows, mu0=rows.mu0 + risk0, mu1=rows.mu1 + risk1, area0=rows.area0 + area0, area1=rows.area1 + area1
         )
 
-    return study.combine(ClusterLevels.of(study, residuals).corrections(study), corrected)
+    return study.combine(FixedEffects.fit(study, residuals, matched_sets).corrections(study), corrected)

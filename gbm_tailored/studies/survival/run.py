@@ -19,7 +19,7 @@ from . import checks
 from .curves import Curves
 from .grid import Grid, GridStudy
 from .hazards import ENDINGS
-from .outcomes import PredictedRisks, predict_risks, with_cluster_levels, with_observed_events
+from .outcomes import PredictedRisks, predict_risks, with_fixed_effects, with_observed_events
 from .request import SurvivalRequest
 
 
@@ -40,16 +40,17 @@ def cross_fit_survival(
     scores = cross_fit_scores(fitter, study, known, options)
     study.each(lambda rows: rows.X.forget())
     risks = predict_risks(fitter, study, scores.predictions, grid)
-    return CrossFit(risks.study, scores.models), risks
+    own = risks.study.map(lambda rows: np.array([rows.mu0, rows.mu1])) if fitter.within_clusters else None
+    return CrossFit(risks.study, scores.models, own_outcomes=own), risks
 
 
-def analyse_survival_split(fit: CrossFit, options: Options, within_clusters: bool) -> Split:
+def analyse_survival_split(fit: CrossFit, options: Options, fitter: CrossFitter) -> Split:
     """Return the analysis of the risk at the horizon, for one set of folds."""
     split = with_observed_events(analyse_split(fit, options))
-    if not within_clusters:
+    if not fitter.within_clusters:
         return split
     final: Blocks[Any] = split.final
-    return replace(split, final=with_cluster_levels(final))
+    return replace(split, final=with_fixed_effects(final, fitter.matched_sets))
 
 
 def analyse_survival(reading: Reading, request: SurvivalRequest, options: Options) -> SurvivalAnalysis:
@@ -63,8 +64,7 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
     fit = partial(cross_fit_survival, study=study, known=reading.known, grid=grid, options=options)
     fitters, repeats = fit_repeats(reading, options, fit, score_models=1, other_models=len(ENDINGS))
     fits, risks = zip(*repeats, strict=True)
-    within_clusters = fitters[0].within_clusters
-    splits = [analyse_survival_split(each, options, within_clusters) for each in fits]
+    splits = [analyse_survival_split(each, options, fitters[0]) for each in fits]
     fitting = Fitting.of(study, reading.known, options, fitters, fits)
     at_horizon = conclude(reading, options, fitting, splits, alerts)
 
@@ -72,5 +72,5 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
     tally = shown.sum(partial(checks.Tally.of, horizon=horizon))
     at_horizon.alerts.extend(checks.few_at_risk(tally))
     at_horizon.alerts.extend(checks.extreme_censoring(shown, risks[0].hazards, options.estimand))
-    curves = Curves.of(grid.times, grid.is_exact, splits, [each.model for each in risks], within_clusters)
+    curves = Curves.of(grid.times, grid.is_exact, splits, [each.model for each in risks], fitters[0])
     return SurvivalAnalysis(at_horizon, curves, tally)

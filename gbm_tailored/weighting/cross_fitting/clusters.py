@@ -5,19 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..._core.inputs.covariates import Schema
+from ..._core.inputs.roles import is_name
 from ..._core.inputs.validation import format_values
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.column_sums import expanded_sums, safe_divide
 from ..._core.rows.records import Design
-from ..._core.rows.sums import by_cluster, has_clusters
+from ..._core.rows.sums import ClusterSums, by_cluster, has_clusters
 from ..._core.warnings import DataWarning
 
 #: An indicator lies in one cluster if a number drawn for each cluster varies less than this among its rows.
 _ROUNDING = 1e-12
 #: The treatment varies within clusters if over a tenth of the smaller arm shares its clusters with the other.
 _LEAST_MIXED_SHARE = 0.1
+#: Clusters are matched sets if most rows are in clusters of up to 10, and there are 20 clusters to fill the folds.
+_LARGEST_MATCHED_SET = 10
+_LEAST_MATCHED_SETS = 20
+#: Scores are held this far from 0 and 1 for their logits.
+_LEAST_SCORE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,16 +33,13 @@ class NamedClusters:
 
     columns: tuple[int, ...] = ()
     treatment_varies: bool = False
+    #: The number of clusters, if they are too small for a model to learn anything of one. Otherwise 0.
+    matched_sets: int = 0
 
     @property
     def are_compared_within(self) -> bool:
         """Whether the effect is to be estimated within clusters."""
         return bool(self.columns) and self.treatment_varies
-
-    @property
-    def ignored(self) -> tuple[int, ...]:
-        """The columns that fix the treatment, and so would take its effect for their own."""
-        return () if self.treatment_varies else self.columns
 
     def warnings(self, schema: Schema) -> list[Warning]:
         """Warn if the clusters are named, but cannot be adjusted for."""
@@ -70,14 +74,14 @@ def _rows_in_confined_indicators(study: Blocks[Design], schema: Schema) -> np.nd
     return np.bincount(column, confined_rows, schema.width)
 
 
-def _naming_columns(study: Blocks[Design], schema: Schema) -> tuple[int, ...]:
+def _naming_columns(study: Blocks[Design], schema: Schema) -> set[int]:
     """Return the columns whose categories, or dummies, each lie in one cluster, if they cover most rows."""
     covered = _rows_in_confined_indicators(study, schema)
     half = study.sum(lambda rows: len(rows.t)) / 2
     columns = [j for j in schema.categories if covered[j] > half]
     if covered[schema.numeric].sum() > half:
         columns += [j for j in schema.numeric if covered[j]]
-    return tuple(sorted(columns))
+    return set(columns)
 
 
 def _treatment_varies(study: Blocks[Design]) -> bool:
@@ -94,9 +98,53 @@ def _treatment_varies(study: Blocks[Design]) -> bool:
     return by_cluster(study, arm_weights, are_mixed)
 
 
-def find_named_clusters(study: Blocks[Design], schema: Schema) -> NamedClusters:
-    """Return the covariates that name the study's clusters, if there are any."""
-    columns = _naming_columns(study, schema) if has_clusters(study) else ()
-    if not columns:
+def _count_matched_sets(sizes: np.ndarray) -> int:
+    """Return the number of clusters of these `sizes` if they are matched sets, and otherwise 0."""
+    count = np.count_nonzero(sizes)
+    are_small = sizes[sizes <= _LARGEST_MATCHED_SET].sum() > sizes.sum() / 2
+    return int(count) if are_small and count >= _LEAST_MATCHED_SETS else 0
+
+
+def find_named_clusters(study: Blocks[Design], schema: Schema, groups: object = None) -> NamedClusters:
+    """Return the covariates that name the study's clusters, if there are any. `groups` is as the call gave it."""
+    if not has_clusters(study):
         return NamedClusters()
-    return NamedClusters(columns, _treatment_varies(study))
+    columns = _naming_columns(study, schema)
+    if is_name(groups) and groups in (schema.names or ()):  # Dask reads very many labels as numbers.
+        columns.add(list(schema.names or ()).index(groups))
+    if not columns or not _treatment_varies(study):
+        return NamedClusters(tuple(sorted(columns)))
+    matched_sets = by_cluster(study, lambda rows: [rows.sizes()], _count_matched_sets)
+    return NamedClusters(tuple(sorted(columns)), treatment_varies=True, matched_sets=matched_sets)
+
+
+def finite_logits(p: np.ndarray) -> np.ndarray:
+    """Return the logits of scores that may be 0 or 1."""
+    return logit(p.clip(_LEAST_SCORE, 1 - _LEAST_SCORE))
+
+
+def centre_on_treated_shares(study: Blocks[Design], scores: Blocks[np.ndarray]) -> Blocks[np.ndarray]:
+    """Return the scores, shifted in each cluster of both arms so that their mean logit is that of its treated share.
+
+    Matching fixes that share, and a model that does not see the sets could only guess it.
+    """
+
+    def cluster_sums(block: tuple[Design, np.ndarray]) -> ClusterSums:
+        rows, p = block
+        assert rows.groups is not None
+        return ClusterSums.of(rows.groups, rows.w * (1 - rows.t), rows.w * rows.t, rows.w * finite_logits(p))
+
+    def shifted(block: tuple[Design, np.ndarray], shifts: ClusterSums) -> np.ndarray:
+        rows, p = block
+        assert rows.groups is not None
+        (shift,) = shifts.for_rows(rows.groups)
+        return expit(finite_logits(p) + shift)
+
+    blocks = study.combine(scores, lambda rows, p: (rows, p))
+    sums = blocks.sum(cluster_sums)
+    control, treated, logit_total = sums.parts
+    mixed = (control > 0) & (treated > 0)
+    mean_logit = safe_divide(logit_total, control + treated)
+    shifts = np.zeros(len(mixed))
+    shifts[mixed] = np.log(treated[mixed] / control[mixed]) - mean_logit[mixed]
+    return blocks.store(shifted, ClusterSums(sums.labels, (shifts,)))

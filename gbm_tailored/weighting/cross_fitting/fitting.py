@@ -8,13 +8,16 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from sklearn.dummy import DummyClassifier
 
-from ..._core.inputs.covariates import Covariates, Schema, to_dense
+from ..._core.inputs.covariates import Covariates, Schema, row_blocks, to_dense
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design, Rows
 from ..._core.types import Classifier, Regressor
 from .backend import Backend, FoldModel
+from .clusters import centre_on_treated_shares
 from .folds import Folds, training_rows
+from .other_models import ScoreModel
 
 Model = TypeVar("Model", bound=FoldModel)
 
@@ -31,6 +34,29 @@ class OutOfFold:
 
     models: Sequence[FoldModel]
     predictions: Blocks[np.ndarray]
+
+
+def _constant_score(study: Blocks[Design]) -> ScoreModel:
+    """Return the model that gives every row the treated share of the weight."""
+    prior = DummyClassifier().fit(np.zeros((2, 1)), [0, 1], sample_weight=study.sum(Design.arm_totals))
+    return ScoreModel(prior)
+
+
+def _distinct_rows(rows: Design) -> set[bytes]:
+    """Return two of a block's distinct rows of covariates, or as many as it has."""
+    values = rows.X.values
+    for block in row_blocks(*values.shape):
+        first = to_dense(values[:1])
+        part = to_dense(values[block])
+        is_same = (part == first) | (np.isnan(part) & np.isnan(first))
+        if not is_same.all():
+            return {first.tobytes(), part[is_same.all(axis=1).argmin()].tobytes()}
+    return {row.tobytes() for row in to_dense(values[:1])}
+
+
+def covariates_vary(study: Blocks[Design]) -> bool:
+    """Say if any two rows differ in a covariate."""
+    return len(set().union(*study.each(_distinct_rows))) > 1
 
 
 def _no_tick() -> None:
@@ -66,6 +92,11 @@ class CrossFitter:
         """The number of folds."""
         return self.folds.each(lambda folds: folds.count)[0]
 
+    @property
+    def matched_sets(self) -> bool:
+        """Whether the effect is estimated within clusters that the models do not see."""
+        return self.within_clusters and bool(self.ignored)
+
     def readable(self, study: Blocks[Rows]) -> Blocks[Rows]:
         """Return the study with its `ignored` columns blanked."""
         ignored = list(self.ignored)
@@ -91,16 +122,28 @@ class CrossFitter:
         predictions = pairs.store(partial(_predict_held_out, shape=shape), models)
         return OutOfFold(models, predictions)
 
-    def scores(self, study: Blocks[Design], model: Classifier, schema: Schema | None = None) -> OutOfFold:
-        """Return each row's out-of-fold chance that `t` is 1. Give a `schema` if `X` has further columns."""
+    def predict_constant(self, study: Blocks[Design], model: FoldModel, shape: tuple[int, ...]) -> OutOfFold:
+        """Predict each row by one model that reads no covariate. It cannot overfit, so folds would only add noise."""
+        return self.predict(study, self.each_fold(lambda _: model), shape)
+
+    def classify(self, study: Blocks[Design], model: Classifier, schema: Schema) -> OutOfFold:
+        """Return each row's out-of-fold chance that `t` is 1. `schema` describes the study's `X`."""
         study = self.readable(study)
-        columns = self.backend.schema if schema is None else schema
+        if not covariates_vary(study):
+            return self.predict_constant(study, _constant_score(study), ())
 
         def fit(fold: int) -> FoldModel:
             training = training_rows(study, self.folds, fold)
-            return self.backend.fit_scores(model, training, columns, self.seed, self.count)
+            return self.backend.fit_scores(model, training, schema, self.seed, self.count)
 
         return self.predict(study, self.each_fold(fit, model), ())
+
+    def scores(self, study: Blocks[Design], model: Classifier) -> OutOfFold:
+        """Return each row's out-of-fold probability of treatment."""
+        fitted = self.classify(study, model, self.backend.schema)
+        if not self.matched_sets:
+            return fitted
+        return replace(fitted, predictions=centre_on_treated_shares(study, fitted.predictions))
 
 
 def _squared_changes(model: FoldModel, rows: Design) -> np.ndarray:
@@ -142,6 +185,8 @@ def _changes_in_block(block: tuple[Design, Folds], models: Sequence[FoldModel], 
 
 def permutation_importances(study: Blocks[Design], folds: Blocks[Folds], models: Sequence[FoldModel]) -> np.ndarray:
     """Return each column's share in the squared change of the out-of-fold predictions when it alone is shuffled."""
+    if not covariates_vary(study):
+        return np.zeros(study.each(lambda rows: rows.X.schema.width)[0])
     pairs = study.combine(folds, lambda rows, assigned: (rows, assigned))
     by_block = pairs.store(partial(_changes_in_block, blocks=len(study.blocks)), models)
     changes = by_block.sum(lambda part: part)

@@ -28,6 +28,11 @@ def _has_part(model: object, kinds: tuple[type, ...]) -> bool:
     return any(isinstance(part, kinds) for part in nested_parameters(model).values())
 
 
+def picks_own_columns(model: object) -> bool:
+    """Say if a model handles its own columns, and so is given the user's frame."""
+    return _has_part(model, _READ_FRAMES)
+
+
 def check_model(model: object, name: str, method: str) -> None:
     """Require an estimator object with `fit` and `method`, whose predictions mean what they seem to."""
     if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, method)):
@@ -57,7 +62,7 @@ class RowReader:
         """Return the reader that suits `model`, for the user's table `X`."""
         if isinstance(model, TailoredClassifier):
             return cls()
-        reads_frame = _has_part(model, _READ_FRAMES) and as_frame(X) is not None
+        reads_frame = picks_own_columns(model) and as_frame(X) is not None
         return cls(encoded=False, frame=X if reads_frame else None, source=source)
 
     def __call__(self, data: Covariates) -> Covariates | Matrix | NativeFrame:

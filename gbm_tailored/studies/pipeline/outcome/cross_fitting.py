@@ -13,7 +13,7 @@ from ...._core.rows.column_sums import column_sums
 from ...._core.rows.records import Study
 from ...._core.types import Regressor
 from ....weighting.cross_fitting.backend import FoldModel, RegressionJob, TreeSettings
-from ....weighting.cross_fitting.fitting import CrossFitter, OutOfFold
+from ....weighting.cross_fitting.fitting import CrossFitter, OutOfFold, covariates_vary
 from ....weighting.cross_fitting.folds import training_rows, weighted_for_training
 from ....weighting.cross_fitting.other_models import ArmModels, outcome_levels
 from ....weighting.estimators.extrapolation import Stack
@@ -137,6 +137,9 @@ def cross_fit_outcomes(
     those, the default model aims at the least bias of AIPW, and otherwise at its own least error.
     """
     study = fitter.readable(study).map(Study.with_outcome)
+    if not covariates_vary(study):
+        means = fitter.predict_constant(study, ArmConstants.fit(study), _BY_ARM)
+        return OutOfFoldOutcomes(means.models, means.predictions)
     if model is None:
         return _default_outcomes(fitter, study, gaps)
     return _users_outcomes(fitter, study, model)
