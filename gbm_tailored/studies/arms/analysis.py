@@ -12,10 +12,14 @@ import numpy as np
 
 from ..._core.inputs.request import MAX_ARMS
 from ..._core.inputs.validation import format_values
+from ..._core.rows.blocks import side_by_side
 from ..._core.rows.records import Study
+from ..._core.rows.sums import by_cluster
 from ..._core.types import Label
+from ..._core.warnings import DataWarning
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.diagnostics.tables import Diagnostics
+from ...weighting.estimators.influence import Influences
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.means import ArmMean, contrast, covariance
 from ...weighting.estimators.subgroups import equality_p_value
@@ -26,6 +30,7 @@ from ..pipeline.options import Options
 from ..pipeline.review import outcome_given_away, review
 from ..pipeline.run import Diagnosis, check_outcomes_remain, fit_repeats
 from ..pipeline.split import Split, analyse_split, cross_fit_study
+from .pairs import pair_split
 
 #: An arm's mean reweights that arm alone, by 1/p. Of the two-arm estimands this one does the same, so its rule,
 #: its recalibration and its checks of the weights serve.
@@ -111,6 +116,52 @@ def fit_arm(fitter: CrossFitter, reading: Reading, options: Options, arm: int, p
     return ArmFit(fitting, analyse_split(fit, options))
 
 
+def _means_within_clusters(fits: list[ArmFit], reference: int, partner: int) -> list[ArmMean]:
+    """Return one repeat's means as that of the reference, plus each arm's effect in the clusters that hold both."""
+    pairs = {arm: pair_split(fits[reference].split, fit.split) for arm, fit in enumerate(fits) if arm != reference}
+    base = pairs[partner].mean(0)
+
+    def added(parts: list[Influences]) -> Influences:
+        of_base, of_control, of_treated = parts
+        return replace(of_treated, values=of_base.values + of_treated.values - of_control.values)
+
+    def mean_of(arm: int) -> ArmMean:
+        control = pairs[arm].mean(0)
+        treated = pairs[arm].mean(1)
+        influences = side_by_side([base.influences, control.influences, treated.influences]).map(added)
+        return replace(treated, value=base.value + treated.value - control.value, influences=influences)
+
+    return [base if arm == reference else mean_of(arm) for arm in range(len(fits))]
+
+
+def _arm_means(fits: list[ArmFit], reference: int, partner: int) -> list[ArmMean]:
+    """Return each arm's mean in one repeat. `partner` is that of the reference."""
+    if fits[reference].split.within_clusters:
+        return _means_within_clusters(fits, reference, partner)
+    return [fit.split.mean(1, "ate") for fit in fits]
+
+
+def _arms_apart(reading: Reading, reference: int) -> list[Warning]:
+    """Warn of arms that cannot be compared with the reference within the clusters that the covariates name."""
+    if not reading.clusters.are_compared_within:
+        return []
+    arms = np.arange(len(reading.arms))
+
+    def weights(rows: Study) -> list[np.ndarray]:
+        return [rows.with_outcome().w[:, None] * (rows.t[:, None] == arms)]
+
+    meets = by_cluster(reading.study, weights, lambda totals: totals[totals[:, reference] > 0].any(axis=0))
+    if meets.all():
+        return []
+    apart = format_values([reading.arms[arm] for arm in arms[~meets]])
+    message = (
+        f"The covariates name the clusters in groups, but these arms share no cluster with the reference: {apart}. "
+        "Their effects cannot be told from their clusters' levels, and their intervals are too narrow. Choose another "
+        "reference, or give the clusters' traits as covariates in place of their names."
+    )
+    return [DataWarning(message)]
+
+
 def _pooled_contrast(repeats: Sequence[list[ArmMean]], slopes: dict[int, float], method: str) -> Estimate:
     """Return the sum of some arms' means times their `slopes`, pooled over the repeats."""
     estimates = []
@@ -141,13 +192,14 @@ def analyse_arms(reading: Reading, options: Options, reference: Label, name: str
     _check_arms(reading, options, reference, name)
     base = labels.index(reference)
     alerts = screen(reading, base)
+    alerts += _arms_apart(reading, base)
     partners = _partners(reading, base)
 
     def fit_arms(fitter: CrossFitter) -> list[ArmFit]:
         return [fit_arm(fitter, reading, options, arm, partner) for arm, partner in enumerate(partners)]
 
     _, repeats = fit_repeats(reading, options, fit_arms, score_models=len(labels), other_models=len(labels))
-    arm_means = [[fit.split.mean(1, "ate") for fit in repeat] for repeat in repeats]
+    arm_means = [_arm_means(repeat, base, partners[base]) for repeat in repeats]
     fits = {}
     means = {}
     effects = {}

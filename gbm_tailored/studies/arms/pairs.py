@@ -23,6 +23,7 @@ from ...weighting.cross_fitting.backend import FoldModel
 from ...weighting.cross_fitting.other_models import RowReader
 from ...weighting.estimators.rare_events import count_events
 from ..pipeline.fitting_record import Fitting
+from ..pipeline.fixed_effects import weight_within_clusters
 from ..pipeline.split import CrossFit, Split
 
 #: In the fit of one arm against the rest, that arm is the treated one.
@@ -72,6 +73,10 @@ def _pair_rows(control: FittedStudy, treated: FittedStudy) -> PairRows:
 def pair_split(control: Split, treated: Split) -> Split:
     """Return the two-arm analysis of one repeat, from those of each arm against the rest."""
     final: Blocks[FittedStudy] = control.final.combine(treated.final, _pair_rows)
+    if treated.within_clusters:
+        # The treated arm's outcome model learnt from just this pair, and gives both arms the same levels.
+        final = final.combine(treated.final, lambda rows, own: replace(rows, mu0=own.mu0))
+        final = weight_within_clusters(final, "ate")
     return replace(
         treated,
         estimand="ate",

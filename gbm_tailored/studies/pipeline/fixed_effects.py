@@ -69,10 +69,7 @@ def weight_within_clusters(study: Blocks[Rows], estimand: str) -> Blocks[Rows]:
     capacity = safe_divide(sample_weights, np.broadcast_to(least_scores, weights.shape), np.inf)
     totals = np.minimum(population, capacity.min(axis=1)) * weights.all(axis=1)
     if not totals.any():
-        raise ValueError(
-            "the covariates name the clusters in groups, but no cluster has an outcome in both of the arms compared; "
-            "leave that column out of the covariates"
-        )
+        return study
     totals *= population.sum() / totals.sum()
     factors = safe_divide(np.column_stack([totals, totals]), weights)
 

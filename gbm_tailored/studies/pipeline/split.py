@@ -164,6 +164,8 @@ class Split:
     recalibrated: bool
     scores_are_fitted: bool
     events: EventCounts | None
+    #: Whether the final weights balance each cluster.
+    within_clusters: bool = False
 
     def finish(self, statistic: Linearised, method: str) -> Estimate:
         """Return a statistic of the final rows with its standard error."""
@@ -244,12 +246,14 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
         limits = Limits.for_estimand(estimand, options.clip)
         beyond_bound = limits.count(final)
         final = clip_scores(final, limits)
-    if fit.own_outcomes is not None:
+    within_clusters = fit.own_outcomes is not None
+    if within_clusters:
         final = weight_within_clusters(final, estimand)
     if scarce is not None:
         final = with_doubts(final, estimand, scarce, fit.stack)
     scores_are_fitted = recalibrated or options.propensity_model is not None
-    return Split(estimand, raw, final, beyond_bound, recalibrated, scores_are_fitted, count_events(final, estimand))
+    events = count_events(final, estimand)
+    return Split(estimand, raw, final, beyond_bound, recalibrated, scores_are_fitted, events, within_clusters)
 
 
 def _mean_of_repeats(repeats: list[FittedStudy]) -> FittedStudy:

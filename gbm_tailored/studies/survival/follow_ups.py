@@ -23,7 +23,7 @@ from ..results.follow_ups import FollowUps
 from . import checks
 from .grid import Grid
 from .kaplan_meier import KaplanMeier
-from .outcomes import FittedSurvival, UnadjustedRisks, outcome_fields, with_cluster_levels, with_observed_events
+from .outcomes import FittedSurvival, UnadjustedRisks, outcome_fields, with_fixed_effects, with_observed_events
 from .request import EVENT
 from .run import cross_fit_survival
 
@@ -81,8 +81,7 @@ def _cross_fit_again(
     fit, risks = cross_fit_survival(fitter, study, known, grid, options)
     if not fitter.within_clusters:
         return fit
-    own_outcomes = risks.study.map(lambda rows: np.array([rows.mu0, rows.mu1]))
-    return replace(fit, study=with_cluster_levels(risks.study), own_outcomes=own_outcomes)
+    return replace(fit, study=with_fixed_effects(risks.study, fitter.matched_sets))
 
 
 class _RiskTerms(BiasTerms):
