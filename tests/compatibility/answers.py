@@ -18,10 +18,13 @@ VERSIONS = json.loads((FOLDER / "versions.json").read_text())
 #: Figures that a deliberate correction has moved, as "maker: question" with wildcards, and the reason for each.
 #: These apply to the release's pickles and to fresh objects alike.
 CORRECTED: dict[str, str] = {
+    "effect within sites: quantiles.[sc][ti]*": "its refit takes the levels from the fixed-effects regression",
+    "effect within sites: benchmark.*": "its refit takes the levels from the fixed-effects regression",
     "*: ratio.interval": "the limit on the side of no effect agrees with the test of the difference",
 }
 #: Figures that a better default has moved. A stored object must still give the recorded ones.
 REFITTED: dict[str, str] = {
+    "* within sites: *": "the weights balance each site, and its level comes from a fixed-effects regression",
     "policy default: [gs]*": "all rows choose a policy, and its gain and share are estimated on all rows",
 }
 

@@ -130,8 +130,8 @@ def cross_fit_study(
     """
     scores = cross_fit_scores(fitter, study, known, options)
     learnt = outcome_rows or study
-    gaps = None  # With known scores, no error of the outcome model is a bias.
-    if known is None:
+    gaps = None  # Where the design gives the scores, the outcome model need only aim at its own least error.
+    if known is None and not fitter.matched_sets:
         gaps = _population_gaps(learnt, scores.predictions, options.estimand)
     outcomes = cross_fit_outcomes(fitter, learnt, options.outcome_model, gaps)
 
