@@ -16,10 +16,11 @@ ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 VERSIONS = json.loads((FOLDER / "versions.json").read_text())
 
 #: Figures that a deliberate correction has moved, as "maker: question" with wildcards, and the reason for each.
-#: These apply to the release's pickles and to fresh objects alike.
+#: "maker: question #3" names one of a question's figures. These apply to pickles and to fresh objects alike.
 CORRECTED: dict[str, str] = {
     "effect within sites: quantiles.[sc][ti]*": "its refit takes the levels from the fixed-effects regression",
     "effect within sites: benchmark.*": "its refit takes the levels from the fixed-effects regression",
+    "dask: table.survival.ci_high #3": "it is the risk ratio's limit on the side of no effect, as below",
     "*: ratio.interval": "the limit on the side of no effect agrees with the test of the difference",
 }
 #: Figures that a better default has moved. A stored object must still give the recorded ones.
@@ -60,18 +61,24 @@ def _tolerance(question, fresh):
     return 1e-4 if fresh else 1e-5
 
 
-def _agree(today, expected, tolerance):
-    return len(today) == len(expected) and np.allclose(today, expected, tolerance, tolerance / 10, equal_nan=True)
-
-
 def assert_as_recorded(name, found, *, fresh=False, only=""):
     """Check every recorded figure of the maker `name` whose question starts with `only`."""
     exempt = CORRECTED | REFITTED if fresh else CORRECTED
+
+    def is_exempt(label):
+        return any(fnmatch(label, pattern) for pattern in exempt)
+
     moved = []
     for question, expected in ANSWERS[name].items():
-        if not question.startswith(only) or any(fnmatch(f"{name}: {question}", pattern) for pattern in exempt):
+        label = f"{name}: {question}"
+        if not question.startswith(only) or is_exempt(label):
             continue
         today = found.get(question, [])
-        if not _agree(today, expected, tolerance=_tolerance(question, fresh)):
-            moved.append(f"{name}: {question}: {today[:3]}, recorded as {expected[:3]}")
+        if len(today) != len(expected):
+            moved.append(f"{label} has {len(today)} figures, recorded as {len(expected)}")
+            continue
+        tolerance = _tolerance(question, fresh)
+        agree = np.isclose(today, expected, rtol=tolerance, atol=tolerance / 10, equal_nan=True)
+        differing = [k for k in np.flatnonzero(~agree) if not is_exempt(f"{label} #{k}")]
+        moved += [f"{label} #{k} is {today[k]}, recorded as {expected[k]}" for k in differing[:3]]
     assert not moved, "\n".join(moved)
