@@ -128,13 +128,19 @@ TUNING_SURVIVAL = {
 }
 
 
-def survival_study(name: str, rows: int, seed: int, width: int = 8) -> pd.DataFrame:
-    """Return the covariates x0, x1, ..., and the columns t, time and status."""
-    family, rng = (SURVIVAL | TUNING_SURVIVAL)[name], _generator(name, rows, seed)
+def survival_study(name: str, rows: int, seed: int, width: int = 8, has_effect: bool = True) -> pd.DataFrame:
+    """Return the covariates x0, x1, ..., and the columns t, time and status.
+
+    Without `has_effect`, all rows have their events as controls do. The treatment still bears on the censoring.
+    """
+    family = (SURVIVAL | TUNING_SURVIVAL)[name]
+    rng = _generator(name, rows, seed)
     x = _covariates(rng, rows, width)
     t = rng.binomial(1, expit(family.logit(x)))
-    (time, status), last_seen = family.uncensored(x, t, rng), family.censoring(x, t, rng)
-    last_seen = np.ceil(last_seen) if family.whole_years else last_seen
+    time, status = family.uncensored(x, t * has_effect, rng)
+    last_seen = family.censoring(x, t, rng)
+    if family.whole_years:
+        last_seen = np.ceil(last_seen)
     frame = pd.DataFrame(x.T).add_prefix("x")
     return frame.assign(t=t, time=np.minimum(time, last_seen), status=np.where(time <= last_seen, status, 0))
 
@@ -150,6 +156,13 @@ def _event_times(name: str, arm: int) -> np.ndarray:
 def true_risks(name: str, times: np.ndarray) -> np.ndarray:
     """Return the risks without and with treatment, shape (2, times)."""
     return np.array([np.searchsorted(_event_times(name, arm), times, side="right") for arm in (0, 1)]) / _TRUTH_ROWS
+
+
+def true_median(name: str, arm: int) -> float:
+    """Return the time by which half of the rows have had the event, or infinity if that is beyond the horizon."""
+    times = _event_times(name, arm)
+    reached = times[_TRUTH_ROWS // 2 :]
+    return float(reached[reached <= HORIZON].min(initial=np.inf))
 
 
 def true_restricted_mean_difference(name: str) -> float:

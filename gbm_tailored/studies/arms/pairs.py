@@ -66,6 +66,8 @@ def _pair_rows(control: FittedStudy, treated: FittedStudy) -> PairRows:
         "response_weight": response_weight,
         "mu0": control.mu1,
         "mu1": treated.mu1,
+        "doubt0": control.doubt1,
+        "doubt1": treated.doubt1,
     }
     return PairRows(**treated.parts() | merged, in_pair=in_pair, pair_chance=pair_chance)
 

@@ -44,11 +44,13 @@ def study():
         {"y": "gaps", "missing_outcome": "weight", "clip": 0.2, "reference": "low"},
         {"y": "recovered", "sample_weight": "count", "weight_kind": "count"},
         {"groups": "city"},
+        {"t": "by_age"},
     ],
-    ids=["plain", "weights, clusters and repeats", "gaps and a clip", "counts", "named clusters"],
+    ids=["plain", "weights, clusters and repeats", "gaps and a clip", "counts", "named clusters", "poor overlap"],
 )
 def test_its_rows_give_the_comparisons_estimate(options):
     frame = make_study().assign(count=np.arange(400) % 3, gaps=lambda rows: rows.outcome.where(rows.index % 7 > 0))
+    frame["by_age"] = frame.arm.where((frame.age < 55) | (frame.arm != "high"), "low")
     comparison = run("arms", frame, **options).result
     contrast = comparison.contrast("high")
     assert contrast.aipw == comparison["high"] and isinstance(comparison["high"], gt.Estimate)
@@ -57,7 +59,7 @@ def test_its_rows_give_the_comparisons_estimate(options):
 
     from_rows = contrast.by(np.zeros(400)).estimates[0]
     assert [from_rows.estimate, from_rows.std_error] == pytest.approx([contrast.aipw.estimate, contrast.aipw.std_error])
-    in_pair = frame.arm.isin(contrast.arm_labels)
+    in_pair = frame[options.get("t", "arm")].isin(contrast.arm_labels)
     assert contrast.n_missing_outcome == (frame.gaps[in_pair].isna().sum() if "missing_outcome" in options else 0)
     assert not contrast.weights[~in_pair].any()
     assert contrast.benchmark("income")["cf_y"][0] > 0.05
