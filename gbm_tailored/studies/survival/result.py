@@ -38,12 +38,11 @@ from .kaplan_meier import KaplanMeier
 from .outcomes import UnadjustedRisks
 from .request import SurvivalRequest, read_times
 from .run import SurvivalAnalysis
+from .ties import snap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A time this close to another, relatively, is the same time: 4.1 in float32 is not quite 4.1.
-_SAME_TIME = 1e-7
 
 _NO_OUTCOME_MODEL = "it models hazards over time, and has no model of one outcome"
 _NOT_OFFERED = {
@@ -215,9 +214,10 @@ class SurvivalResult(TwoArmResult):
         wanted, are_durations = read_times(times if np.ndim(times) else [times], "times")
         if are_durations and self.time_unit is None:
             raise ValueError("times holds durations, but the study's times had no unit; give numbers")
-        refuse_rows(wanted > self.horizon * (1 + _SAME_TIME), "times", "values beyond the horizon")
+        tied = snap(wanted, self._kaplan_meier.times)
+        refuse_rows(tied > self.horizon, "times", "values beyond the horizon")
         curves = self.curve_table(level, adjusted=adjusted)
-        risks = reading_off.risks_at(curves, self._kaplan_meier, wanted * (1 + _SAME_TIME))
+        risks = reading_off.risks_at(curves, self._kaplan_meier, tied)
         return Table({name: risks[name] for name in risks.columns} | {"time": wanted})
 
     def median_times(self, level: float = 0.95, *, adjusted: bool = True) -> Table:

@@ -21,6 +21,7 @@ from .grid import Grid, GridStudy
 from .hazards import ENDINGS
 from .outcomes import PredictedRisks, predict_risks, with_fixed_effects, with_observed_events
 from .request import SurvivalRequest
+from .ties import tie_times
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ def analyse_survival(reading: Reading, request: SurvivalRequest, options: Option
     """Return the analysis of two arms and a censored time."""
     fixed_times = request.fixed_times()
     horizon = fixed_times[-1]
+    reading = replace(reading, study=tie_times(reading.study, fixed_times))
     alerts = checks.screen_survival(reading, request, horizon)
     grid = Grid.of(reading.study, fixed_times)
     study = reading.study.store(grid.place, options.seed)
