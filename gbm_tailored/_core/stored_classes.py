@@ -16,6 +16,8 @@ HOMES: dict[str, str] = {
     "Covariates": "_core.inputs.covariates:Covariates",
     "Schema": "_core.inputs.covariates:Schema",
     "Roles": "_core.inputs.roles:Roles",
+    "DateFormat": "_core.inputs.text_formats:DateFormat",
+    "NumberFormat": "_core.inputs.text_formats:NumberFormat",
     "Blocks": "_core.rows.blocks:Blocks",
     "FittedStudy": "_core.rows.records:FittedStudy",
     "Study": "_core.rows.records:Study",

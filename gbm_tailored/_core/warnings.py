@@ -65,5 +65,6 @@ def warn(found: Iterable[Warning]) -> None:
 def callers() -> Iterator[tuple[str, FrameType]]:
     """Yield each frame on the stack with its module's name, from the caller's outwards."""
     frame = inspect.currentframe()
-    while frame is not None and (frame := frame.f_back) is not None:
+    while frame is not None and frame.f_back is not None:
+        frame = frame.f_back
         yield frame.f_globals.get("__name__", ""), frame

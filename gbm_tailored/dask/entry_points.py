@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import distributed
@@ -27,13 +27,12 @@ from ..studies.pipeline.arguments import (
 )
 from ..studies.pipeline.options import Options
 from ..studies.survival.estimate import study_survival
-from ..studies.survival.request import MAX_STATUSES, SurvivalRequest, Time
+from ..studies.survival.request import Time
 from ..studies.survival.result import SurvivalResult
 from ..weighting.classifiers.boosted import BoostedClassifier
 from ..weighting.classifiers.xgb import TailoredXGBClassifier
 from ..weighting.reading import Reading
-from .cluster import Cluster
-from .frames import _layout, read_frame
+from .frames import read_frame
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -59,21 +58,10 @@ class OnCluster:
     client: distributed.Client | None
     booster: type[BoostedClassifier] = TailoredXGBClassifier
 
-    def _with_censored_label(self, request: SurvivalRequest) -> SurvivalRequest:
-        """Return the request that names the censored label, since a partition may not hold all labels."""
-        _layout(self.frame, request)
-        cluster = Cluster(distributed.get_client() if self.client is None else self.client)
-        distinct = self.frame[request.outcomes["status"]].dropna().drop_duplicates()
-        first = distinct.head(MAX_STATUSES + 1, npartitions=-1, compute=False)
-        labels = cluster.gather(cluster.client.compute(first))
-        return replace(request, censored=request.censored_labels(labels.tolist()))
-
     def read(self, request: Request, options: Options) -> Reading:
         if not isinstance(options.propensity_model, BoostedClassifier | None):
             raise ValueError("on Dask, propensity_model must be a TailoredXGBClassifier or a TailoredLGBMClassifier")
         check_count(options.folds, "folds", minimum=2)
-        if isinstance(request, SurvivalRequest) and request.censored_is_implied:
-            request = self._with_censored_label(request)
         return read_frame(self.frame, request, options, self.client)
 
 

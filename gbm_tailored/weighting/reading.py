@@ -1,35 +1,26 @@
 """The one way in: from a call's table and roles to a validated study, wherever the rows live.
 
-A back end tallies each block of rows, derives one `Coding` from the sum, and reads each block under it.
+A back end summarises each block of rows, derives one coding from the sum, and reads each block under it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.inputs.columns import as_frame
-from .._core.inputs.covariates import Covariates, sorted_levels
-from .._core.inputs.encoding import read_covariates
-from .._core.inputs.request import Request
+from .._core.inputs.covariates import Covariates
+from .._core.inputs.encoding import RawTable, learn_covariates
+from .._core.inputs.request import Columns, Request, ScoreCheck
+from .._core.inputs.role_coding import RoleCoding, RoleSummary
 from .._core.inputs.roles import Roles, look_up_columns
-from .._core.inputs.validation import (
-    as_vector,
-    check_aligned,
-    check_arm_totals,
-    check_groups,
-    check_scores,
-    distinct_values,
-    treated_value,
-)
+from .._core.inputs.validation import as_vector, check_aligned, check_scores
 from .._core.rows.blocks import Blocks
 from .._core.rows.counts import cut_into_pieces, for_pieces
 from .._core.rows.records import Design, Study
-from .._core.rows.sums import Sums
 from .._core.types import Label, TableLike
 from .cross_fitting.backend import Backend
 from .cross_fitting.clusters import NamedClusters, find_named_clusters
@@ -37,11 +28,6 @@ from .cross_fitting.fitting import CrossFitter
 from .cross_fitting.folds import FoldPlan, Folds, assign_folds_within
 from .cross_fitting.memory import MemoryBackend
 from .cross_fitting.other_models import picks_own_columns
-
-#: One block's columns, by role.
-Columns: TypeAlias = Mapping[str, ArrayLike]
-#: Validates scores, and names them in its errors.
-ScoreCheck: TypeAlias = Callable[[ArrayLike, str], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -59,6 +45,8 @@ class Reading:
     clusters: NamedClusters
     #: The weights are unequal whole numbers, and their kind was not given.
     may_be_counts: bool
+    #: Of the columns that are not read as they stand, or may not be meant so. They have not been issued yet.
+    warnings: list[Warning]
 
     def _assign_folds(self, plan: FoldPlan, seed: int, split_clusters: bool) -> Blocks[Folds]:
         study = self.study
@@ -92,78 +80,43 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Tally(Sums):
-    """The total weight of each of the treatment's labels."""
+class BlockReader:
+    """Reads each block of a table under the one `coding` of its roles."""
 
-    weights: dict[Label, float]
-
-    @classmethod
-    def of(cls, values: Columns, request: Request) -> Tally:
-        """Tally one block."""
-        distinct, codes = distinct_values(values["treatment"], request.name("treatment"))
-        labels = distinct.tolist()
-        request.check_arm_count(labels)
-        totals = np.bincount(codes, request.weights(values))
-        return cls(dict(zip(labels, totals.tolist(), strict=True)))
-
-    def __add__(self, other: Tally) -> Tally:
-        weights = dict(self.weights)
-        for label, weight in other.weights.items():
-            weights[label] = weights.get(label, 0.0) + weight
-        return Tally(weights)
-
-
-@dataclass(frozen=True)
-class Coding:
-    """What all blocks must agree on: the order of the arms, and the total weight."""
-
-    request: Request
+    coding: RoleCoding
     plan: FoldPlan
-    arms: list[Label]
-    total_weight: float
 
-    @classmethod
-    def of(cls, tally: Tally, request: Request, plan: FoldPlan) -> Coding:
-        """Return the coding of a table, given the `tally` of all its blocks."""
-        arms = sorted_levels(tally.weights)
-        request.check_arm_count(arms)
-        if not request.many_arms:
-            treated = treated_value(arms, request.treated, request.name("treatment"))
-            arms.sort(key=lambda label: label == treated)
-            check_arm_totals(tally.weights[arms[0]], tally.weights[arms[1]], request.name("sample_weight"))
-        return cls(request, plan, arms, sum(tally.weights.values()))
-
-    def _arm_codes(self, treatment: ArrayLike) -> np.ndarray:
-        labels, codes = distinct_values(treatment, self.request.name("treatment"))
-        arm_of_label = [self.arms.index(label) for label in labels.tolist()]
-        return np.array(arm_of_label, dtype=np.int64)[codes]
-
-    def rows(self, X: Covariates, values: Columns, groups: np.ndarray | None, offset: int = 0) -> Any:
-        """Return one block: a `Study`, or a `Design` if there is no outcome. `groups` holds its clusters' codes."""
-        request = self.request
-        t = self._arm_codes(values["treatment"])
-        rows = Design(X=X, t=t, w=request.weights(values), groups=groups, offset=offset)
-        if "outcome" in values:
-            rows = Study(**rows.parts(), **request.outcome(values))
-        if not request.has_counts:
+    def rows(self, X: Covariates, fields: Mapping[str, Any], groups: np.ndarray | None, offset: int = 0) -> Any:
+        """Return one block: a `Study`, or a `Design` if the roles' `fields` hold no outcome."""
+        record = Study if "y" in fields else Design
+        rows = record(X=X, groups=groups, offset=offset, **fields)
+        if not self.coding.request.has_counts:
             return rows
         if not self.plan.is_number:
             raise ValueError('with weight_kind="count", folds must be a number, since the folds split each count')
-        return cut_into_pieces(rows, self.total_weight, self.plan.count, self.plan.seed)
+        return cut_into_pieces(rows, self.coding.total_weight, self.plan.count, self.plan.seed)
 
     def scores(self, rows: Design, values: Columns, check: ScoreCheck) -> np.ndarray:
         """Return the known scores of one block."""
-        return for_pieces(rows, self.request.scores(values, self.arms, check))
+        return for_pieces(rows, self.coding.request.scores(values, self.coding.arms, check))
 
-    def reading(self, backend: Backend, study: Blocks[Study], known: Blocks[np.ndarray] | None) -> Reading:
+    def reading(
+        self,
+        backend: Backend,
+        study: Blocks[Study],
+        known: Blocks[np.ndarray] | None,
+        roles: Roles,
+        covariate_warnings: list[Warning],
+    ) -> Reading:
         """Return the blocks as one study, whose positive weights average 1."""
         total, count = study.sum(lambda rows: np.array([rows.w.sum(), np.count_nonzero(rows.w)]))
         mean_weight = total / count
-        may_be_counts = self.request.weight_kind is None and _look_like_counts(study, mean_weight)
+        may_be_counts = self.coding.request.weight_kind is None and _look_like_counts(study, mean_weight)
         if mean_weight != 1:
             study = study.map(lambda rows: replace(rows, w=rows.w / mean_weight))
-        clusters = find_named_clusters(study, backend.schema, self.request.groups)
-        return Reading(backend, study, known, self.arms, self.request.roles(), clusters, may_be_counts)
+        clusters = find_named_clusters(study, backend.schema, self.coding.request.groups)
+        warnings = covariate_warnings + self.coding.warnings
+        return Reading(backend, study, known, self.coding.arms, roles, clusters, may_be_counts, warnings)
 
 
 def _look_like_counts(study: Blocks[Study], mean_weight: float) -> bool:
@@ -173,37 +126,31 @@ def _look_like_counts(study: Blocks[Study], mean_weight: float) -> bool:
     return bool(largest > mean_weight and not has_fractions)
 
 
-def _with_clusters_as_categories(data: Covariates, groups: ArrayLike) -> Covariates:
-    """Return the covariates with any column that repeats the clusters' labels as categories, even if it is numeric."""
-    labels = as_vector(groups, "groups")
-    if data.schema.sparse or labels.dtype.kind not in "iuf":
-        return data
-    for column in data.schema.numeric:
-        values = data.values[:, column]
-        if values[0] == labels[0] and (values == labels).all():
-            data = data.with_categories(column)
-    return data
-
-
 def read_table(
     X: TableLike, request: Request, plan: FoldPlan, check_known: ScoreCheck = check_scores, n_jobs: int | None = None
 ) -> Reading:
     """Validate and encode a table in memory. `n_jobs` is the threads that its back end may use."""
     X, values = look_up_columns(X, request.covariates, request.columns())
-    data = read_covariates(X).detached_from(X)
+    table = RawTable.read(X, may_lack_columns="outcome" in values)
     named_columns = {request.name(role): column for role, column in values.items()}
     check_aligned({"X": X} | named_columns)
-    coding = Coding.of(Tally.of(values, request), request, plan)
+    coding = RoleCoding.of(RoleSummary.of(values, request), request)
+    fields = coding.fields(values)
 
-    groups = check_groups(values.get("groups"), request.name("groups"))
-    if groups is not None:
-        data = _with_clusters_as_categories(data, values["groups"])
-    rows = coding.rows(data, values, groups)
+    cluster_labels = None
+    cluster_codes = None
+    if "groups" in values:
+        cluster_labels = as_vector(values["groups"], "groups")
+        cluster_codes = coding.labelled(values, "groups").codes
+    data, covariate_warnings = learn_covariates(table, coding.targets(fields), cluster_labels)
+
+    reader = BlockReader(coding, plan)
+    rows = reader.rows(data.detached_from(X), fields, cluster_codes)
     known = None
     if request.propensity is not None:
-        known = Blocks(coding.scores(rows, values, check_known))
+        known = Blocks(reader.scores(rows, values, check_known))
 
     backend = MemoryBackend.of(X, rows.X, n_jobs)
     if as_frame(X) is not None:
         backend = replace(backend, source=rows.source)
-    return coding.reading(backend, Blocks(rows), known)
+    return reader.reading(backend, Blocks(rows), known, request.roles(), covariate_warnings)

@@ -122,7 +122,7 @@ def balance_scores(
     >>> bool(np.abs(gt.diagnose(X, t, p).balance["smd_after"]).max() < 0.01)
     True
     """
-    data = read_covariates(X)
+    data = read_covariates(X, t)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
     rows = read_arrays(t, p, estimand, sample_weight, None, treated).only()
     design = Design(X=data, t=rows.t, w=rows.w)

@@ -69,15 +69,8 @@ def test_gaps_and_a_category_of_one_row(model, frame):
     assert_array_equal(gt.estimate_effect(in_polars, "treated", "outcome", model).propensity, result.propensity)
 
 
-DAYS = pd.date_range("2020-01-01", periods=N)
 BAD_COLUMNS = {
-    "dates": (DAYS, "dates"),
-    "date objects": (DAYS.date, "dates"),
-    "durations": (DAYS - DAYS[0], "dates or times"),
-    "dates as text": (["2020-01-31", "2021-12-01"] * (N // 2), "dates stored as text"),
     "ids": ([f"user-{k}" for k in range(N)], "looks like an ID"),
-    "numbers as text": (["1.5", "2", "n/a"] * (N // 3), "numbers stored as text"),
-    "money as text": (["$1,200.50", "3 000"] * (N // 2), "numbers stored as text"),
     "infinite": ([1.0, -np.inf] * (N // 2), "infinite"),
     "huge": ([1.0, 1e300] * (N // 2), "too large"),
     "lists": ([[1]] * N, "unsupported type"),
@@ -117,7 +110,7 @@ def test_duplicate_names_and_disagreeing_indexes(entry, frame):
         (lambda f: effect(f.assign(outcome=f.income)), "outcome column 'outcome' has missing"),
         (lambda f: effect(pl.from_pandas(f.assign(outcome=f.income))), "outcome column 'outcome' has missing"),
         (lambda f: effect(f.assign(outcome=f.outcome.astype(str))), "column 'outcome' holds text"),
-        (lambda f: effect(f.assign(odd=[1, "a"] * (N // 2))), "column 'odd'.*mix"),
+        (lambda f: effect(f.assign(odd=[1, {"a"}] * (N // 2))), "column 'odd'.*unsupported"),
         (lambda f: effect(f, covariates=["age", "outcome"]), "'outcome' is the outcome"),
         (lambda f: effect(f, f.treated, f.outcome), "'treated' of X is a copy of the treatment"),
         (lambda f: effect(f.assign(arm=f.treated.map({0: "z", 1: "a"}))), "'arm' of X is a copy of the treatment"),

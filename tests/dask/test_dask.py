@@ -168,12 +168,12 @@ def test_folds_repeat_and_known_scores_binary_outcomes_and_warnings_work(client,
     [
         ("outcome", np.nan, "outcome column 'outcome' has missing values"),
         ("age", np.inf, "column 'age' of X has infinite values"),
-        ("treated", 2, "treatment column 'treated' must be binary"),
+        ("treated", np.nan, "treatment column 'treated' has missing values"),
         ("w", -1, "sample_weight column 'w' has negative weights"),
     ],
 )
 def test_a_bad_value_on_one_worker_gets_the_local_error(client, frame, column, value, message):
-    frame["w"] = 1.0
+    frame = frame.assign(w=1.0, treated=frame.treated.astype(float))
     frame.loc[590, column] = value
     with pytest.raises(ValueError, match=message):
         gt.estimate_effect(frame, "treated", "outcome", sample_weight="w")
@@ -184,6 +184,7 @@ def test_a_bad_value_on_one_worker_gets_the_local_error(client, frame, column, v
 def test_faults_of_the_whole_frame(client, frame):
     for bad, message in [
         (frame.assign(treated=1), "only one value"),
+        (frame.assign(treated=frame.treated.where(frame.index != 590, 2)), "must be binary.*0, 1, 2"),
         (frame.assign(treated=frame.index < 1), "too few rows in the treated arm"),
         (frame.assign(user=[f"u{k}" for k in frame.index]), "'user' of X looks like an ID"),
         (frame.assign(twin=1 - frame.treated), "copy of the treatment"),

@@ -1,26 +1,36 @@
-"""Read a user's table, column by column, into numbers and labels. Doubtful columns raise, by name."""
+"""Read a user's table, column by column, into numbers and labels. A column that cannot be read raises, by name."""
 
 from __future__ import annotations
 
 import datetime
 import decimal
 import numbers
-import re
+import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import narwhals as nw
 import numpy as np
 
-from .validation import format_values, missing_mask
+from ..types import ColumnName, Label
+from .labels import Labelled
+from .validation import format_values, holds_wide_integers, missing_mask
 
-_NUMBER = re.compile(r"\s*[-+(]?[$€£]?\s*(\d[\d,.' ]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
-_DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{2,4})([ T]\d.*)?\s*")
-_BLANKS = {"", "na", "n/a", "nan", "null", "none", "missing", "unknown", "?", ".", "-", "<na>", "#n/a"}
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+#: The first three hold floats, with NaN for missing. A "date" is in days since the start of 1970, and a "duration" or a
+#: time of day is in days. The others hold labels, with None for missing. A "category" has a categorical dtype.
+Kind = Literal["number", "date", "duration", "text", "category"]
+
 _REALS = (numbers.Real, np.bool_, decimal.Decimal)
+_TEXTS = (str, bytes, uuid.UUID)
+_DURATIONS = (datetime.time, datetime.timedelta, np.timedelta64)
+_TIMES = (datetime.date, np.datetime64, *_DURATIONS)
+#: The types of label that a saved model can hold.
+_PLAIN = (str, bool, int, float, type(None))
+_DAY = datetime.timedelta(days=1)
+_EPOCH = datetime.datetime(1970, 1, 1)
 
 
 class UnsupportedValueError(ValueError, TypeError):
@@ -29,119 +39,163 @@ class UnsupportedValueError(ValueError, TypeError):
 
 @dataclass(frozen=True)
 class Column:
-    """`kind` is "number" (floats, NaN for missing), or "text" or "category" (objects, None for missing)."""
+    """One covariate, as the user gave it."""
 
-    name: Any
-    kind: str
+    name: ColumnName
+    kind: Kind
     values: np.ndarray
 
-    def levels(self) -> set[Any]:
-        return set(self.values.tolist()) - {None}
+    @property
+    def holds_labels(self) -> bool:
+        return self.kind in ("text", "category")
+
+    @property
+    def holds_times(self) -> bool:
+        return self.kind in ("date", "duration")
+
+    @property
+    def title(self) -> str:
+        return describe_column(self.name)
+
+    @cached_property
+    def labelled(self) -> Labelled:
+        """The distinct values, with None or NaN for the missing ones, and each row's position among them."""
+        return Labelled.of(self.values, self.title)
 
 
-def as_frame(X: Any) -> Any:
+def describe_column(name: ColumnName) -> str:
+    """Name a covariate for a message."""
+    return f"column {name!r} of X"
+
+
+def as_frame(X: object) -> Any:
     """Return `X` as a Narwhals frame, or None if it is no data frame."""
     if nw.dependencies.is_pandas_like_dataframe(X):
         check_names(list(X.columns))
-    frame = nw.from_native(X, pass_through=True)
+    frame: Any = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise ValueError("X is a lazy frame; collect it first, or use gbm_tailored.dask for a Dask frame")
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
-def check_names(names: Sequence[Any]) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+def check_names(names: Sequence[ColumnName]) -> None:
+    """Require that no two columns have the same name."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
         raise ValueError(f"X has duplicate column names: {format_values(repeated)}; rename or drop them")
 
 
-def _date_error(name: Any) -> ValueError:
-    return ValueError(
-        f"column {name!r} of X holds dates or times; convert it to a number (days since some date, say) or leave it out"
-    )
+def series_values(series: nw.Series[Any]) -> np.ndarray:
+    """Return a Narwhals series as a vector, with None or NaN for each null. Nested cells stay lists and dicts."""
+    if series.dtype.is_nested() or holds_wide_integers(series.to_native()):
+        return np.fromiter(series.to_list(), object, len(series))
+    values = series.to_numpy()
+    if values.dtype.kind in "fmM":
+        return values
 
-
-def _labels(values: np.ndarray) -> np.ndarray:
-    labels = values.astype(object)
-    labels[missing_mask(values)] = None
-    return labels
-
-
-def read_array(name: Any, values: np.ndarray) -> Column:
-    """Read one column from its values alone."""
-    if values.dtype.kind in "biuf":
-        return Column(name, "number", values)
-    if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: column {name!r} of X holds complex numbers")
-    if values.dtype.kind in "mM":
-        raise _date_error(name)
-    labels = _labels(values)
-    types = set(map(type, labels)) - {type(None)}
-    if any(issubclass(kind, _TIMES) for kind in types):
-        raise _date_error(name)
-    if all(issubclass(kind, _REALS) for kind in types):
-        return Column(name, "number", labels.astype(float))
-    if all(issubclass(kind, str) for kind in types):
-        return Column(name, "text", labels)
-    found = ", ".join(sorted(kind.__name__ for kind in types))
-    raise UnsupportedValueError(
-        f"column {name!r} of X holds a mix or an unsupported type ({found}); every cell of this argument "
-        "must be a string, or every cell a number"
-    )
-
-
-def series_values(series: Any) -> np.ndarray:
-    """Return a Narwhals series as an array, with None or NaN for each null.
-
-    On its own way to NumPy, a null in an Arrow dictionary can come out as one of the labels.
-    """
-    values, nulls = series.to_numpy(), series.is_null().to_numpy()
+    # On its way to NumPy, a null in an Arrow dictionary can come out as one of the labels.
+    nulls = series.is_null().to_numpy()
     if nulls.any() and not missing_mask(values[nulls]).all():
         values = values.astype(object)
         values[nulls] = None
     return values
 
 
-def read_frame(frame: Any) -> Iterator[Column]:
-    """Read the columns of a Narwhals frame."""
-    for name in frame.columns:
-        series = frame.get_column(name)
+def read_frame(frame: nw.DataFrame[Any]) -> Iterator[Column]:
+    """Yield the columns of a Narwhals frame."""
+    for series in frame.iter_columns():
+        values = series_values(series)
         if series.dtype in (nw.Categorical, nw.Enum):
-            yield Column(name, "category", _plain_labels(series))
-        elif series.dtype.is_temporal():
-            raise _date_error(name)
+            yield Column(series.name, "category", _plain_labels(values))
         else:
-            yield read_array(name, series_values(series))
+            yield read_array(series.name, values)
 
 
-def _plain_labels(series: Any) -> np.ndarray:
+def read_array(name: ColumnName, values: np.ndarray) -> Column:
+    """Read one column from its values alone."""
+    if values.dtype.kind in "biuf":
+        return Column(name, "number", values)
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {describe_column(name)} holds complex numbers")
+    if values.dtype.kind in "mM":
+        return Column(name, "date" if values.dtype.kind == "M" else "duration", _numpy_days(values))
+
+    cells = _with_none_for_missing(values)
+    types = set(map(type, cells)) - {type(None)}
+    if types and all(_is_time(kind) for kind in types):
+        are_durations = all(issubclass(kind, _DURATIONS) for kind in types)
+        days = np.array([_days(cell) for cell in cells])
+        return Column(name, "duration" if are_durations else "date", days)
+    if all(issubclass(kind, _REALS) for kind in types):
+        return Column(name, "number", cells.astype(float))
+    if types == {str}:
+        return Column(name, "text", cells)
+    if all(issubclass(kind, _TEXTS + _REALS + _TIMES) for kind in types):  # As a spreadsheet mixes them.
+        return Column(name, "text", np.array([_as_text(cell) for cell in cells], dtype=object))
+
+    found = ", ".join(sorted(kind.__name__ for kind in types))
+    raise UnsupportedValueError(
+        f"{describe_column(name)} holds an unsupported type ({found}); every cell of this argument must be a string, "
+        "a number or a date. Give each part of a list or a struct a column of its own, or leave it out"
+    )
+
+
+def _with_none_for_missing(values: np.ndarray) -> np.ndarray:
+    cells = values.astype(object)
+    cells[missing_mask(values)] = None
+    return cells
+
+
+def _as_text(cell: object) -> str | None:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    return None if cell is None else str(cell)
+
+
+def _plain_labels(values: np.ndarray) -> np.ndarray:
     """Return categories as str, bool, int or float, which a saved model can hold. Others become text."""
-    labels = _labels(series_values(series))
-    if not set(map(type, labels)) <= {str, bool, int, float, type(None)}:
-        plain = {v: v.item() if isinstance(v, (np.number, np.bool_)) else v for v in set(labels)}
-        plain = {k: v if v is None or isinstance(v, (bool, int, float)) else str(v) for k, v in plain.items()}
-        labels = np.array([plain[v] for v in labels], dtype=object)
-    return labels
+    labels = _with_none_for_missing(values)
+    if values.dtype.kind in "mM":  # In nanoseconds, a time would have become an integer.
+        labels = np.where(np.isnat(values), labels, values.astype(str))
+    if set(map(type, labels)) <= set(_PLAIN):
+        return labels
+    plain = {label: _plain_label(label) for label in set(labels)}
+    return np.array([plain[label] for label in labels], dtype=object)
 
 
-def check_text(name: Any, levels: set[str], rows: int) -> None:
-    """Refuse a text column that is unlikely to be meant as categories."""
-    escape = "or give it a categorical dtype if these are categories"
-    filled = sorted(level for level in levels if level.strip().lower() not in _BLANKS)
-    if filled and all(_DATE.fullmatch(level) for level in filled):
-        raise ValueError(
-            f"column {name!r} of X holds dates stored as text ({format_values(filled, 3)}); "
-            f"convert it to a number, {escape}"
-        )
-    words = [level for level in filled if not _NUMBER.fullmatch(level)]
-    if filled and len(words) <= 0.1 * len(filled):
-        odd = f", and also {format_values(words, 3)}" if words else ""
-        raise ValueError(
-            f"column {name!r} of X holds numbers stored as text ({format_values(filled, 3)}{odd}); "
-            f"convert it to numbers, {escape}"
-        )
-    if len(levels) > max(20, rows / 2):
-        raise id_error(name, str(len(levels)), rows, f"leave it out, {escape}")
+def _plain_label(label: Label) -> Label:
+    if isinstance(label, (np.number, np.bool_)):
+        label = label.item()
+    if label is None or isinstance(label, (bool, int, float)):
+        return label
+    return str(label)
 
 
-def id_error(name: Any, distinct: str, rows: int, remedy: str) -> ValueError:
-    return ValueError(f"column {name!r} of X looks like an ID: {distinct} distinct values in {rows} rows; {remedy}")
+def _is_time(kind: type) -> bool:
+    is_period = hasattr(kind, "to_timestamp")
+    return is_period or issubclass(kind, _TIMES)
+
+
+def _numpy_days(times: Any) -> Any:
+    """Return NumPy's dates as days since the start of 1970, and its durations as days."""
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "D")
+    return times.astype("timedelta64[us]") / np.timedelta64(1, "D")
+
+
+def _days(time: Any) -> float:
+    """Return a date as days since the start of 1970, and a duration or a time of day as days."""
+    if time is None:
+        return np.nan
+    if isinstance(time, np.generic):
+        return float(_numpy_days(time))
+    if isinstance(time, datetime.timedelta):
+        return time / _DAY
+    if hasattr(time, "to_timestamp"):
+        time = time.to_timestamp()
+    if isinstance(time, datetime.time):
+        time = datetime.datetime.combine(_EPOCH, time)
+    if not isinstance(time, datetime.datetime):
+        time = datetime.datetime.combine(time, datetime.time())
+    in_utc = time.replace(tzinfo=None) - (time.utcoffset() or datetime.timedelta())
+    return (in_utc - _EPOCH) / _DAY

@@ -1,112 +1,92 @@
-"""Turn a user's table into `Covariates`, when a model is fitted and when it predicts."""
+"""Turn a user's table into `Covariates`, when a model is fitted and when it predicts.
+
+Fitting takes two steps, each from a summary that adds up over blocks, so that a Dask frame is read as the same table
+in memory would be. A `LabelSummary` decides how the columns become numbers, and a `NumberSummary` completes the schema.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..types import ColumnName, Label, Matrix, TableLike
 from ..warnings import DataWarning, warn
-from .columns import Column, as_frame, check_text, id_error, read_array, read_frame
-from .covariates import Covariates, Schema, dense_blocks, sorted_levels, stays_sparse, to_dense
-from .labels import spelling_variants
-from .validation import format_values, refuse_rows
+from .columns import Column, as_frame, describe_column, read_array, read_frame
+from .covariates import Covariates, Schema, dense_blocks, stays_sparse, to_dense
+from .labels import Labelled, sorted_levels
+from .spelling import describe_pairs, match_labels
+from .summaries import LabelSummary, NumberSummary, find_missing, treatment_targets
+from .text_columns import means_no_number
+from .text_formats import DateFormat, TextFormat
+from .validation import as_vector, format_values
 
-#: Past these, time and memory would run out in any case, and a table is refused at once.
-MAX_COLUMNS, MAX_CATEGORY_LEVELS = 200_000, 500_000
-#: A column should span 2,000 steps of float32.
-_FLOAT32_STEPS = 2000
-_FLOAT32_MAX = float(np.finfo(np.float32).max)
+#: With more columns, time and memory would run out in any case, so such a table is refused at once.
+MAX_COLUMNS = 200_000
 
 
-def _read(X: Any) -> tuple[list[Any] | None, Any]:
-    """Return the column names, if any, and either a float matrix or a list of columns."""
-    frame = as_frame(X)
-    if frame is None and not sparse.issparse(X):
-        if np.ma.is_masked(X):
-            X = X.astype(float if X.dtype.kind in "biuf" else object).filled(np.nan)
-        X = np.array(X, dtype=object) if isinstance(X, (list, tuple)) else np.asarray(X)
-    shape = X.shape if frame is None else frame.shape
+@dataclass(frozen=True)
+class RawTable:
+    """A user's table, as either a float `matrix` or a list of `columns`. A plain matrix has no `names`."""
+
+    names: list[ColumnName] | None
+    matrix: Matrix | None
+    columns: list[Column]
+
+    @classmethod
+    def read(cls, X: TableLike, may_lack_columns: bool = False) -> RawTable:
+        """Check the shape of `X`, and read its cells."""
+        frame = as_frame(X)
+        matrix = _as_matrix(X) if frame is None else None
+        rows, width = _checked_shape(frame if matrix is None else matrix, may_lack_columns)
+        if width == 0:
+            return cls(None if frame is None else [], np.empty((rows, 0)), [])
+        if matrix is None:
+            names = [name.item() if isinstance(name, np.generic) else name for name in frame.columns]
+            return cls(names, None, list(read_frame(frame)))
+        if matrix.dtype.kind not in "biuf":
+            return cls(None, None, _split_columns(matrix))
+
+        matrix = matrix.astype(np.float32 if matrix.dtype == np.float32 else np.float64, copy=False)
+        return cls(None, sparse.csr_matrix(matrix) if sparse.issparse(matrix) else matrix, [])
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) if self.matrix is None else self.matrix.shape[1]
+
+
+def _as_matrix(X: TableLike) -> Matrix:
+    if sparse.issparse(X):
+        return X
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        return X.astype(float if X.dtype.kind in "biuf" else object).filled(np.nan)
+    return np.array(X, dtype=object) if isinstance(X, (list, tuple)) else np.asarray(X)
+
+
+def _checked_shape(table: Matrix, may_lack_columns: bool) -> tuple[int, int]:
+    shape = table.shape
     if len(shape) != 2:
         raise ValueError(
             f"X must be a two-dimensional table, got shape {shape}. "
             "Reshape your data with X.reshape(-1, 1) if it is a single covariate"
         )
-    if 0 in shape:
-        what = "sample(s)" if shape[0] == 0 else "feature(s)"
+    rows, width = shape
+    if rows == 0 or (width == 0 and not may_lack_columns):
+        what = "sample(s)" if rows == 0 else "feature(s)"
         raise ValueError(f"X is empty: 0 {what} (shape={shape}) while a minimum of 1 is required.")
-    if shape[1] > MAX_COLUMNS:
-        raise ValueError(f"X has {shape[1]:,} columns, over the limit of {MAX_COLUMNS:,}; transpose it, or reduce it")
-    if frame is not None:
-        return [getattr(name, "item", lambda v=name: v)() for name in frame.columns], list(read_frame(frame))
-    if X.dtype.kind in "biuf":
-        X = X.astype(np.float32 if X.dtype == np.float32 else np.float64, copy=False)
-        return None, sparse.csr_matrix(X) if sparse.issparse(X) else X
-    return None, [read_array(j, column) for j, column in enumerate(to_dense(X).T)]
+    if width > MAX_COLUMNS:
+        raise ValueError(f"X has {width:,} columns, over the limit of {MAX_COLUMNS:,}; transpose it, or reduce it")
+    return rows, width
 
 
-def find_missing(values: Any, names: list[Any] | None) -> list[int]:
-    """Return the columns that hold NaN, after refusing values that a booster's float32 cannot hold."""
-    cells = values.data if sparse.issparse(values) else values
-    if cells.size == 0 or -_FLOAT32_MAX <= cells.min() <= cells.max() <= _FLOAT32_MAX:
-        return []
-
-    def columns_with(mask: np.ndarray) -> np.ndarray:
-        return np.unique(values.indices[mask]) if sparse.issparse(values) else np.flatnonzero(mask.any(0))
-
-    for j in columns_with((cells > _FLOAT32_MAX) | (cells < -_FLOAT32_MAX))[:1]:
-        column, name = to_dense(values[:, [j]])[:, 0], f"column {int(j) if names is None else names[j]!r} of X"
-        refuse_rows(np.isinf(column), name, "infinite values; use NaN for missing ones")
-        refuse_rows(np.abs(column) > _FLOAT32_MAX, name, "values too large for float32")
-    return columns_with(np.isnan(cells)).tolist()
+def _split_columns(matrix: Matrix) -> list[Column]:
+    return [read_array(j, values) for j, values in enumerate(to_dense(matrix).T)]
 
 
-def find_offsets(values: Any) -> tuple[tuple[int, float], ...]:
-    """Find the columns whose values lie so close together, for their size, that float32 would merge many."""
-    if sparse.issparse(values) or values.dtype == np.float32:
-        return ()
-    glance = np.sort(values[:: max(1, len(values) // 1000)], axis=0)
-    offsets = []
-    for j in np.flatnonzero((np.abs(glance) > 1).any(axis=0)).tolist():
-        distinct = np.unique(glance[~np.isnan(glance[:, j]), j])
-        middle = float(distinct[len(distinct) // 2])
-        spread = np.median(np.abs(distinct - middle))
-        if 0 < spread < _FLOAT32_STEPS * np.spacing(np.float32(abs(middle))):
-            offsets.append((j, middle))
-    return tuple(offsets)
-
-
-def _codes(column: Column, levels: list[Any]) -> np.ndarray:
-    code = {level: float(k) for k, level in enumerate(levels)}
-    labels = column.values.tolist()
-    if unseen := {label for label in set(labels) if label is not None and label == label} - code.keys():
-        message = (
-            f"column {column.name!r} of X has categories that the model was not fitted on "
-            f"({format_values(sorted_levels(unseen))}); they are treated as missing"
-        )
-        warn([DataWarning(message)])
-    return np.fromiter((code.get(label, np.nan) for label in labels), float, len(labels))
-
-
-def _numbers(column: Column) -> np.ndarray:
-    if column.kind == "number":
-        return column.values
-    as_read = read_array(column.name, column.values)
-    if as_read.kind != "number":
-        raise ValueError(f"column {column.name!r} of X holds text, but held numbers when the model was fitted")
-    return as_read.values
-
-
-def stack_columns(columns: list[Column], categories: dict[int, list[Any]]) -> np.ndarray:
-    values = np.empty((len(columns[0].values), len(columns)))
-    for j, column in enumerate(columns):
-        values[:, j] = _codes(column, categories[j]) if j in categories else _numbers(column)
-    return values
-
-
-def _canonical(matrix: Any) -> Any:
+def _canonical(matrix: Matrix) -> Matrix:
     """Return a CSR copy with one way to write each value: XGBoost tells a stored zero from an absent one."""
     matrix = sparse.csr_matrix(matrix, copy=True)
     matrix.sum_duplicates()
@@ -114,59 +94,171 @@ def _canonical(matrix: Any) -> Any:
     return matrix
 
 
-def similar_labels(schema: Schema) -> list[Warning]:
-    return [found for j, levels in schema.categories.items() for found in spelling_variants(levels, schema.describe(j))]
+# When a model is fitted
 
 
-def read_covariates(X: Any) -> Covariates:
-    """Validate and encode a table, and learn its schema."""
+def learn_covariates(
+    table: RawTable, targets: Sequence[np.ndarray] = (), groups: np.ndarray | None = None
+) -> tuple[Covariates, list[Warning]]:
+    """Return a table in memory as numbers under a new schema, with the warnings on how it was read.
+
+    `targets` holds the treatment and any outcome as numbers. A column that repeats the labels in `groups` holds names.
+    """
+    found: list[Warning] = []
+    if table.matrix is None:
+        schema, found = LabelSummary.of(table.columns, targets, groups).plan(table.names)
+        values, _ = encode_columns(table.columns, schema)
+    else:
+        is_sparse = stays_sparse(table.matrix)
+        values = _canonical(table.matrix) if is_sparse else to_dense(table.matrix)
+        schema = Schema(table.width, table.names, {}, [], is_sparse, matches_spellings=True)
+
+    data = Covariates(values, schema)
+    if table.matrix is not None and groups is not None:
+        data = _with_clusters_as_categories(data, groups)
+    numbers = NumberSummary.of(data.values, data.schema, is_whole_table=True)
+    return Covariates(data.values, numbers.complete(data.schema)), found + numbers.warnings(data.schema)
+
+
+def _with_clusters_as_categories(data: Covariates, groups: np.ndarray) -> Covariates:
+    if data.schema.sparse or groups.dtype.kind not in "iuf":
+        return data
+    for column in np.flatnonzero(data.values[0] == groups[0]).tolist():
+        if (data.values[:, column] == groups).all():
+            data = data.with_categories(column)
+    return data
+
+
+def read_covariates(X: TableLike | Covariates, t: ArrayLike | None = None) -> Covariates:
+    """Validate and encode a table, learn its schema, and warn of any column that is not read as it stands.
+
+    The treatment `t`, in any coding, helps to tell amounts that are written as text from names.
+    """
     if isinstance(X, Covariates):
         return X
-    names, values = _read(X)
-    categories = {}
-    if isinstance(values, list):
-        for j, column in enumerate(values):
-            if column.kind != "number":
-                levels = column.levels()
-                if column.kind == "text":
-                    check_text(column.name, levels, len(column.values))
-                if len(levels) > MAX_CATEGORY_LEVELS:
-                    remedy = f"the limit is {MAX_CATEGORY_LEVELS:,}, so merge levels or leave it out"
-                    raise id_error(column.name, f"{len(levels):,}", len(column.values), remedy)
-                if levels:
-                    categories[j] = sorted_levels(levels)
-        values = stack_columns(values, categories)
-    is_sparse = stays_sparse(values)
-    values = _canonical(values) if is_sparse else to_dense(values)
-    schema = Schema(values.shape[1], names, categories, find_missing(values, names), is_sparse, find_offsets(values))
-    warn(similar_labels(schema))
-    return Covariates(values, schema)
+    table = RawTable.read(X)
+    data, found = learn_covariates(table, _targets_if_valid(table, t))
+    warn(found)
+    return data
 
 
-def read_new_rows(X: Any, schema: Schema, owner: str) -> Iterator[Covariates]:
-    """Validate new data, and yield it in the form that `schema` describes, in blocks of rows."""
+def _targets_if_valid(table: RawTable, t: ArrayLike | None) -> list[np.ndarray]:
+    """Return the treatment as targets, where they are needed. If it is invalid, the caller says so in its own words."""
+    if t is None or not any(column.holds_labels for column in table.columns):
+        return []
+    try:
+        codes = Labelled.of(as_vector(t, "t"), "t").codes
+    except ValueError:
+        return []
+    return treatment_targets(codes, 2) if len(codes) == len(table.columns[0].values) else []
+
+
+# Under a schema
+
+
+def encode_columns(columns: list[Column], schema: Schema) -> tuple[np.ndarray, list[Warning]]:
+    """Return the columns as one float matrix, with warnings of the cells that `schema` did not foresee."""
+    formats = dict(schema.formats)
+    values = np.empty((len(columns[0].values), len(columns)))
+    found: list[Warning] = []
+    for j, column in enumerate(columns):
+        if j in schema.categories:
+            values[:, j] = _category_codes(column, schema.categories[j], schema.matches_spellings, found)
+        elif j in formats and column.holds_labels:
+            values[:, j] = _numbers_in_text(column, formats[j], found)
+        else:
+            values[:, j] = _numbers(column, may_be_times=isinstance(formats.get(j), DateFormat))
+    return values, found
+
+
+def _category_codes(column: Column, levels: list[Label], matches_spellings: bool, found: list[Warning]) -> np.ndarray:
+    """Return each row's position among the `levels`, or NaN. Warnings are added to `found`."""
+    if column.holds_times:
+        raise ValueError(f"{column.title} holds dates or times, but held categories when the model was fitted")
+    position = {level: float(k) for k, level in enumerate(levels)}
+    labels = column.labelled.labels
+    strangers = [label for label in labels if label is not None and label == label and label not in position]
+
+    matches = match_labels(strangers, levels) if matches_spellings else {}
+    if matches:
+        message = f"{column.title} spells some categories in another way, and is read so: {describe_pairs(matches)}"
+        found.append(DataWarning(message))
+    unseen = [label for label in strangers if label not in matches]
+    if unseen:
+        message = (
+            f"{column.title} has categories that the model was not fitted on "
+            f"({format_values(sorted_levels(unseen))}); they are treated as missing"
+        )
+        found.append(DataWarning(message))
+    codes = [position.get(matches.get(label, label), np.nan) for label in labels]
+    return np.array(codes)[column.labelled.codes]
+
+
+def _numbers_in_text(column: Column, written: TextFormat, found: list[Warning]) -> np.ndarray:
+    """Return the number that each row's label spells, or NaN. Warnings are added to `found`."""
+    labels = column.labelled.labels
+    numbers = np.array([np.nan if label is None else written.read(str(label)) for label in labels])
+    unread = [labels[k] for k in np.flatnonzero(np.isnan(numbers))]
+    strangers = [label for label in unread if label is not None and not means_no_number(label)]
+    if strangers:
+        message = (
+            f"{column.title} has values that are not written as those that the model was fitted on "
+            f"({format_values(sorted_levels(strangers))}); they are treated as missing"
+        )
+        found.append(DataWarning(message))
+    return numbers[column.labelled.codes]
+
+
+def _numbers(column: Column, may_be_times: bool) -> np.ndarray:
+    if column.holds_labels:  # It may hold only numbers, or only missing values.
+        column = read_array(column.name, column.values)
+    if column.kind == "number" or (column.holds_times and may_be_times):
+        return column.values
+    held = "dates or times" if column.holds_times else "text"
+    raise ValueError(f"{column.title} holds {held}, but held numbers when the model was fitted; convert it to numbers")
+
+
+def read_new_rows(X: TableLike | Covariates, schema: Schema, owner: str) -> Iterator[Covariates]:
+    """Validate new data, and yield it in the form that `schema` describes, in blocks of rows.
+
+    `owner` names the model, for messages.
+    """
     if isinstance(X, Covariates):
         yield X
         return
-    names, values = _read(X)
-    if names is not None and schema.names is not None and names != schema.names:
-        absent = [name for name in schema.names if name not in names]
-        extra = [name for name in names if name not in schema.names]
-        causes = [f"{word} {format_values(found)}" for word, found in (("lacks", absent), ("adds", extra)) if found]
-        cause = " and ".join(causes) or "has them in another order"
-        raise ValueError(f"X must have the columns that {owner} was fitted on, but it {cause}")
-    width = len(values) if isinstance(values, list) else values.shape[1]
-    if width != schema.width:
-        raise ValueError(f"X has {width} features, but {owner} is expecting {schema.width} features as input")
-    if schema.categories and not isinstance(values, list):
-        values = [read_array(j, column) for j, column in enumerate(to_dense(values).T)]
-    if isinstance(values, list):
-        values = stack_columns(values, schema.categories)
-    find_missing(values, names)
+    table = RawTable.read(X, may_lack_columns=schema.width == 0)
+    _check_same_columns(table, schema, owner)
+    if table.matrix is not None and schema.categories:
+        table = replace(table, matrix=None, columns=_split_columns(table.matrix))
+
+    values = table.matrix
+    if values is None:
+        values, found = encode_columns(table.columns, schema)
+        warn(found)
+    find_missing(values, lambda j: describe_column(j if table.names is None else table.names[j]))
+
     if schema.sparse:
         yield Covariates(_canonical(values), schema)
     elif sparse.issparse(values):
-        for block in dense_blocks(values):
-            yield Covariates(block, schema)
+        yield from (Covariates(block, schema) for block in dense_blocks(values))
     else:
         yield Covariates(values, schema)
+
+
+def _check_same_columns(table: RawTable, schema: Schema, owner: str) -> None:
+    given = table.names
+    if given is not None and schema.names is not None and given != schema.names:
+        causes = []
+        if absent := _not_among(schema.names, given):
+            causes.append(f"lacks {format_values(absent)}")
+        if extra := _not_among(given, schema.names):
+            causes.append(f"adds {format_values(extra)}")
+        cause = " and ".join(causes) or "has them in another order"
+        raise ValueError(f"X must have the columns that {owner} was fitted on, but it {cause}")
+    if table.width != schema.width:
+        raise ValueError(f"X has {table.width} features, but {owner} is expecting {schema.width} features as input")
+
+
+def _not_among(names: list[ColumnName], others: list[ColumnName]) -> list[ColumnName]:
+    known = set(others)
+    return [name for name in names if name not in known]

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inputs.covariates import Covariates
+from ..inputs.labels import check_groups, check_treatment
+from ..inputs.missing_codes import warn_of_codes
 from ..inputs.validation import (
     ESTIMANDS,
     check_aligned,
     check_arm_weights,
     check_choice,
     check_counts,
-    check_groups,
     check_scores_for,
-    check_treatment,
     check_vector,
     check_weight_kind,
 )
@@ -239,6 +239,10 @@ def read_arrays(
         parts["count"] = check_counts(parts["w"])
     parts["p"] = check_scores_for(estimand, p, "p")
     parts["groups"] = check_groups(groups)
+    if "y" in parts:
+        warn_of_codes(parts["y"], "outcome y")
+    if sample_weight is not None:
+        warn_of_codes(parts["w"], "sample_weight")
 
     if "mu0" in vectors:
         return Blocks(PredictedOutcomes(**parts))

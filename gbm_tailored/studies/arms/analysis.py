@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.inputs.request import MAX_ARMS
+from ..._core.inputs.spelling import match_label
 from ..._core.inputs.validation import format_values
 from ..._core.rows.blocks import side_by_side
 from ..._core.rows.records import Study
@@ -187,11 +188,10 @@ def _review(label: Label, fit: ArmFit, mean: Estimate, diagnosis: Diagnosis) -> 
 def analyse_arms(reading: Reading, options: Options, reference: Label, name: str) -> ArmsAnalysis:
     """Return the analysis of many arms. `reference` defaults to the first arm, and `name` names the treatment."""
     labels = reading.arms
-    if reference is None:
-        reference = labels[0]
+    reference = labels[0] if reference is None else match_label(reference, labels)
     _check_arms(reading, options, reference, name)
     base = labels.index(reference)
-    alerts = screen(reading, base)
+    alerts = screen(reading)
     alerts += _arms_apart(reading, base)
     partners = _partners(reading, base)
 

@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._core.formats import format_labels
-from ..._core.inputs.encoding import similar_labels
 from ..._core.inputs.roles import Roles
 from ..._core.inputs.validation import check_between, format_values
 from ..._core.runtime import versions
@@ -92,7 +91,7 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
             means=analysis.means,
             rows=analysis.rows,
             equality_p_value=analysis.equality_p_value,
-            warnings=tuple(str(warning) for warning in [*similar_labels(schema), *analysis.alerts]),
+            warnings=tuple(str(warning) for warning in analysis.alerts),
             diagnostics=analysis.diagnostics,
             covariates=tuple(schema.label(position) for position in range(schema.width)),
             roles=reading.roles,

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.inputs.encoding import similar_labels
 from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.counts import for_table
 from ..._core.rows.records import FittedStudy, Study
@@ -91,7 +90,7 @@ def assemble(analysis: Analysis) -> EffectResult:
         **analysis.estimates,  # type: ignore[arg-type]
         **fields_from_rows(study, analysis.fitting),
         diagnostics=analysis.diagnostics,
-        warnings=tuple(str(warning) for warning in [*similar_labels(backend.schema), *analysis.alerts]),
+        warnings=tuple(str(warning) for warning in analysis.alerts),
         roles=analysis.reading.roles,
         settings=analysis.options.describe(),
         versions=versions(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals as nw
@@ -27,23 +27,6 @@ def _holds_records(X: object) -> bool:
     if isinstance(X, (list, tuple)):
         return len(X) > 0 and isinstance(X[0], Mapping)
     return isinstance(X, Mapping) or nw.dependencies.is_into_series(X)
-
-
-def _narrowed_schema(schema: Schema, positions: list[int]) -> Schema:
-    """Return the schema of a table that has only the columns at `positions`, in that order."""
-    new_position = {old: new for new, old in enumerate(positions)}
-    names = None if schema.names is None else [schema.names[j] for j in positions]
-    categories = {new_position[j]: schema.categories[j] for j in positions if j in schema.categories}
-    incomplete = sorted(new_position[j] for j in schema.incomplete if j in new_position)
-    offsets = tuple((new_position[j], offset) for j, offset in schema.offsets if j in new_position)
-    return replace(
-        schema,
-        width=len(positions),
-        names=names,
-        categories=categories,
-        incomplete=incomplete,
-        offsets=offsets,
-    )
 
 
 @dataclass(frozen=True)
@@ -70,7 +53,7 @@ class Columns:
         booleans = [name for name, dtype in dtypes.items() if dtype == nw.Boolean]
         categoricals = [name for name, dtype in dtypes.items() if dtype in (nw.Categorical, nw.Enum)]
         return cls(
-            schema=_narrowed_schema(schema, positions),
+            schema=schema.select(positions),
             labels=[schema.label(j) for j in positions],
             positions=positions,
             study_width=schema.width,
@@ -106,7 +89,8 @@ class Columns:
 
     def check_names(self, names: Sequence[ColumnName]) -> None:
         """Raise unless `names` includes every column that the model reads."""
-        absent = [name for name in self.schema.names or () if name not in names]
+        given = set(names)
+        absent = [name for name in self.schema.names or () if name not in given]
         if absent:
             raise ValueError(f"X lacks covariates that the model reads: {format_values(absent, 12)}")
 

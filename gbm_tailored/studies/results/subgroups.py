@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.formats import format_cell, format_labels, plain_label
-from ..._core.inputs.covariates import Schema, sorted_levels, to_dense
-from ..._core.inputs.labels import spelling_variants
+from ..._core.inputs.covariates import Schema, to_dense
+from ..._core.inputs.labels import sorted_levels
 from ..._core.inputs.roles import covariate_position, is_name
+from ..._core.inputs.spelling import Spellings
 from ..._core.inputs.validation import ARM_NAMES, as_vector, check_aligned, check_between, format_values, missing_mask
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.counts import for_block
@@ -108,12 +110,7 @@ def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: ColumnName
     _check_count(len(values))
 
     present = values[~np.isnan(values)]
-    if position in schema.categories:
-        labels = [schema.categories[position][int(code)] for code in present]
-    elif (present % 1).any():
-        labels = present.tolist()
-    else:
-        labels = present.astype(int).tolist()
+    labels = schema.as_labels(position, present)
     if len(present) < len(values):
         labels.append(_MISSING)
     return Membership(labels, study.map(lambda rows: np.searchsorted(values, column(rows))))
@@ -147,14 +144,15 @@ def _from_labels(rows: FollowUps, groups: ArrayLike) -> Membership:
 
     is_missing = missing_mask(values)
     given = _plain_labels(values[~is_missing])
-    present = set(given)
-    _check_count(len(present))
-    labels = _in_order(present, groups)
-    warn(spelling_variants(labels, "groups"))
+    rows_by_label = Counter(given)
+    spellings = Spellings.of(rows_by_label)
+    _check_count(len(rows_by_label) - len(spellings.preferred))
+    labels = [label for label in _in_order(set(rows_by_label), groups) if label not in spellings.preferred]
+    warn(spellings.warnings("groups"))
 
     code_of = {label: code for code, label in enumerate(labels)}
     codes = np.full(expected, len(labels), dtype=np.int16)
-    codes[~is_missing] = [code_of[label] for label in given]
+    codes[~is_missing] = [code_of[spellings.unify(label)] for label in given]
     if is_missing.any():
         labels.append(_MISSING)
     return Membership(labels, rows.splits[0].final.store(for_block, codes))

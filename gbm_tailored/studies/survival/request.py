@@ -5,23 +5,27 @@ from __future__ import annotations
 import datetime
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.inputs.request import Request
+from ..._core.inputs.labels import Labelled, sorted_levels
+from ..._core.inputs.missing_codes import missing_labels
+from ..._core.inputs.request import Columns, LabelRows, Request
 from ..._core.inputs.roles import describe_role, is_name
+from ..._core.inputs.spelling import Spellings, match_label
 from ..._core.inputs.validation import (
     as_vector,
     check_finite,
-    distinct_values,
     format_values,
     missing_mask,
     refuse_rows,
 )
 from ..._core.types import Label
+from ..._core.warnings import DataWarning
+from .ties import distinct_times, shorten, snap
 
 #: The codes in `Study.status`.
 CENSORED = 0
@@ -31,8 +35,6 @@ COMPETING = 2
 MAX_STATUSES = 20
 #: The curves' covariance grows with the square of their times, so a call may ask for at most 500.
 _MOST_TIMES = 500
-#: A time this close to the horizon, relatively, is the horizon: 4.1 in float32 is not quite 4.1.
-_ROUNDING = 1e-7
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 #: A point in follow-up: a number, or a duration.
 Time: TypeAlias = float | datetime.timedelta | np.timedelta64
@@ -115,17 +117,19 @@ class SurvivalRequest(Request):
         """Return the times that the curves must hold, in rising order. The last is the horizon."""
         if isinstance(self.horizon, bool) or not isinstance(self.horizon, (numbers.Real, *_DURATIONS)):
             raise ValueError(f"horizon must be a number, or a duration such as a timedelta, got {self.horizon!r}")
-        (horizon,), _ = read_times([self.horizon], "horizon")
+        as_given, _ = read_times([self.horizon], "horizon")
+        (horizon,) = shorten(as_given)
         if horizon == 0:
             raise ValueError("horizon must be above 0")
         if self.times is None:
             return np.array([horizon])
         times = self._in_units_of_horizon(self.times if np.ndim(self.times) else [self.times], "times")
+        times = snap(shorten(times), np.array([horizon]))
         refuse_rows(times > horizon, "times", "values beyond the horizon")
         count = len(np.unique(times))
         if count > _MOST_TIMES:
             raise ValueError(f"times has {count:,} values, but may have {_MOST_TIMES}; it lists points for the curves")
-        return np.union1d(times, horizon)
+        return distinct_times(np.append(times, horizon))
 
     def _in_units_of_horizon(self, values: ArrayLike, name: str) -> np.ndarray:
         """Return times as numbers, after requiring that they are durations just if the horizon is one."""
@@ -163,19 +167,59 @@ class SurvivalRequest(Request):
             )
         return others
 
-    def outcome(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Return one block's times as `y`, and its `status` in codes."""
-        name = self.name("status")
-        distinct, position = distinct_values(values["status"], name)
-        labels = distinct.tolist()
-        if len(labels) > MAX_STATUSES or any(isinstance(label, float) and label % 1 for label in labels):
+    def labels(self, values: Columns) -> dict[str, Labelled]:
+        return {"status": Labelled.read(values["status"], self.name("status"))}
+
+    def amounts(self, values: Columns) -> dict[str, np.ndarray]:
+        return {"outcome": self._in_units_of_horizon(values["outcome"], self.name("outcome"))}
+
+    def remedy_for_codes(self, role: str) -> str:
+        if role == "outcome":
+            return "give those rows the time when they were last seen, or drop them"
+        return super().remedy_for_codes(role)
+
+    def check_labels(self, role: str, labels: list[Label]) -> None:
+        super().check_labels(role, labels)
+        has_fractions = any(isinstance(label, float) and label % 1 for label in labels)
+        if role == "status" and (len(labels) > MAX_STATUSES or has_fractions):
             raise ValueError(
-                f"{name} must say how each row's follow-up ended (0 if censored, 1 for the event), but has the values "
-                f"{format_values(labels)}; the order of the arguments is treatment, time, status"
+                f"{self.name(role)} must say how each row's follow-up ended (0 if censored, 1 for the event), but has "
+                f"the values {format_values(labels)}; the order of the arguments is treatment, time, status"
             )
-        meaning = dict.fromkeys(self.censored_labels(labels), CENSORED) | dict.fromkeys(self.event_labels, EVENT)
-        codes = np.array([meaning.get(label, COMPETING) for label in labels], dtype=np.int8)
-        times = self._in_units_of_horizon(values["outcome"], self.name("outcome"))
-        horizon = self.fixed_times()[-1]
-        times[np.abs(times - horizon) <= _ROUNDING * horizon] = horizon
-        return {"y": times, "status": codes[position]}
+
+    def tells_apart(self, role: str, spellings: Spellings) -> bool:
+        events = set(map(spellings.unify, self.event_labels))
+        censored = set(map(spellings.unify, _as_list(self.censored)))
+        return role == "status" and bool(events & censored)
+
+    def settled(self, rows: LabelRows) -> SurvivalRequest:
+        """Return the request that lists both the events and the censored labels, as the table spells them."""
+        labels = sorted_levels(rows["status"])
+        matched = self
+        if self.event is not None:
+            events = [match_label(label, labels) for label in self.event_labels]
+            matched = replace(self, event=events if len(events) > 1 else events[0])
+        censored = [match_label(label, labels) for label in matched.censored_labels(labels)]
+        return replace(matched, censored=censored)
+
+    def label_warnings(self, rows: LabelRows) -> list[Warning]:
+        """Return a warning of competing events that look like missing values. The request must be `settled`."""
+        statuses = rows["status"]
+        suspects = missing_labels(statuses)
+        suspects += [label for label in statuses if isinstance(label, (int, float)) and label < 0]
+        named = {*self.event_labels, *_as_list(self.censored)}
+        unknown = sorted_levels(set(suspects) - named)
+        if not unknown:
+            return []
+        message = (
+            f"{self.name('status')} has labels that look like missing values: {format_values(unknown)}. They count as "
+            "competing events. If it is not known how those rows ended, list the labels in censored=, or drop the rows."
+        )
+        return [DataWarning(message)]
+
+    def outcome(self, values: Columns, spellings: Mapping[str, Spellings]) -> dict[str, Any]:
+        """Return one block's times as `y`, and its `status` in codes. The request must be `settled`."""
+        status = self.labels(values)["status"].unified(spellings["status"], self.name("status"))
+        meaning = dict.fromkeys(_as_list(self.censored), CENSORED) | dict.fromkeys(self.event_labels, EVENT)
+        codes = status.recoded(meaning, otherwise=COMPETING)
+        return {"y": self.amounts(values)["outcome"], "status": codes.astype(np.int8)}

@@ -146,7 +146,7 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
     ) -> tuple[Design, np.ndarray]:
         """Validate the arguments of `fit`. Return the rows, and the two classes."""
         check_choice(self.decision_scale, _DECISION_SCALES, "decision_scale")
-        data = read_covariates(X)
+        data = read_covariates(X, y)
         classes, t = _binary_labels(y, type(self).__name__)
         check_aligned({"X": X, "treatment y": y, "sample_weight": sample_weight})
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) != 1:

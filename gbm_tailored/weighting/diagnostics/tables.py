@@ -191,7 +191,7 @@ def diagnose(
     >>> bool(balance["smd_before"][0] > 0.8), bool(abs(balance["smd_after"][0]) < 0.1)
     (True, True)
     """
-    data = read_covariates(X)
+    data = read_covariates(X, t)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
     scored = read_arrays(t, p, estimand, sample_weight, None, treated, weight_kind).only()
     sample = Blocks(ScoredDesign(**scored.parts(), X=data))

@@ -82,7 +82,7 @@ def test_sparse_covariates_and_the_unit_of_time_change_nothing():
         ({"status": FRAME.time / 7}, {}, "the order of the arguments is treatment, time, status"),
         ({"status": WORDS}, {}, "holds labels .* pass event="),
         ({"status": WORDS}, {"event": "relapse"}, "pass censored="),
-        ({"status": WORDS}, {"event": "Relapse"}, "has no event: event='Relapse'"),
+        ({"status": WORDS}, {"event": "recurred"}, "has no event: event='recurred'"),
         ({}, {"event": []}, "event is empty"),
         ({}, {"event": 1, "censored": [0, 1]}, "both name the status 1"),
         (
@@ -107,7 +107,7 @@ def test_errors_name_the_cause(columns, options, message):
 
 
 @pytest.mark.parametrize(
-    ("status", "options"), [(1 + (FRAME.status > 0), {}), (WORDS, {"event": "relapse", "censored": "Alive"})]
+    ("status", "options"), [(1 + (FRAME.status > 0), {}), (WORDS, {"event": "relapse", "censored": "living"})]
 )
 def test_a_status_without_its_censored_value_is_questioned(status, options):
     with pytest.warns(gt.DataWarning, match="No row is censored"):

@@ -206,7 +206,7 @@ def test_coarse_rows_that_repeat_by_chance_are_no_copies(digits):
 
 def test_labels_that_differ_in_case_or_spacing():
     frame = study(600).assign(sex=np.resize(["Male", "MALE", "female", "female "], 600))
-    with pytest.warns(gt.DataWarning, match="'sex'.*'MALE', 'Male'; 'female', 'female '"):
+    with pytest.warns(gt.DataWarning, match="'sex'.*'Male' as 'MALE', 'female ' as 'female'"):
         assert "case or spacing" in effect(frame).warnings[0]
 
 
@@ -244,7 +244,7 @@ def test_the_event_of_a_text_outcome():
     frame = study(600).assign(y=lambda f: f.y > 1)
     labelled = frame.assign(y=frame.y.map({True: "Yes", False: "No"}))
     assert effect(labelled, event="Yes").aipw == effect(frame).aipw
-    for options, message in [({}, "holds text.*event="), ({"event": "yes"}, "event='yes' is not one of")]:
+    for options, message in [({}, "holds text.*event="), ({"event": "Y"}, "event='Y' is not one of")]:
         with pytest.raises(ValueError, match=message):
             effect(labelled, **options)
 

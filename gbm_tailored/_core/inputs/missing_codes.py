@@ -1,0 +1,229 @@
+"""Find numbers that stand for a missing value, such as -999: a pile of rows, apart from all the others.
+
+Nothing is recoded, since only the user can know. benchmarks/effects/false_alarms.py counts the warnings on real tables.
+"""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..types import BoolArray, Label
+from ..warnings import DataWarning, warn
+from .spelling import is_blank
+
+#: The distinct values that are kept of each end of a column.
+_KEPT = 16
+#: Surveys use a few codes side by side, such as -1 to -5, or 97, 98 and 99.
+_MOST_CODES = 6
+#: The digits that people choose for a code: 9, 98, 999.9, 9990, 77, 888, and the limits of integer types.
+_CODE_DIGITS = re.compile(r"[789]|9+[5-9]|9{3,}[0-4]|([5-8])\1+|255|3276[78]|65535|214748364[78]")
+#: A negative code may also be any one digit, or a power of ten.
+_NEGATIVE_CODE_DIGITS = re.compile(r"\d|10+|1{2,}")
+#: No positive number below this is taken for a code.
+_LEAST_POSITIVE_CODE = 7
+
+#: A pile has at least this many rows.
+_LEAST_PILE = 3
+#: It is apart if the gap before it is this many times the widest step among the nearest values.
+_STEPS_APART = 3
+_NEAREST = 6
+#: A pile with this many times the rows of each of those values needs only a gap wider than their steps.
+_TOWERING = 20
+#: A value is remote if the gap is this many times the range of the others. Then it need not be a pile of typical
+#: digits: either sign is enough.
+_RANGES_APART = 5
+#: -1 beside 0, 1, 2, ... is a code only below a scale of this many values, and with this share of the rows.
+_LONG_SCALE = 8
+_LEAST_SHARE_AT_MINUS_ONE = 0.01
+
+
+def _has_code_digits(value: float) -> bool:
+    text = f"{abs(value):.0f}" if value.is_integer() else f"{abs(value):.7g}"
+    if value < 0 and _NEGATIVE_CODE_DIGITS.fullmatch(text):
+        return True
+    return abs(value) >= _LEAST_POSITIVE_CODE and bool(_CODE_DIGITS.fullmatch(text.replace(".", "")))
+
+
+def _could_be_code(value: float) -> bool:
+    is_large = value.is_integer() and not 0 <= value < _LEAST_POSITIVE_CODE
+    return is_large or _has_code_digits(value)
+
+
+def may_hold_codes(matrix: np.ndarray) -> BoolArray:
+    """Return the columns whose lowest or highest value could be a code. Only they need sorting."""
+    lowest = np.fmin.reduce(matrix, axis=0).tolist()
+    highest = np.fmax.reduce(matrix, axis=0).tolist()
+    ends = zip(lowest, highest, strict=True)
+    return np.array([_could_be_code(low) or _could_be_code(high) for low, high in ends], dtype=bool)
+
+
+@dataclass(frozen=True)
+class Codes:
+    """The `values` that look like codes, the `rows` that have them, and the range of the column's other values."""
+
+    values: list[float]
+    rows: int
+    low: float
+    high: float
+
+    def describe(self, name: str) -> str:
+        codes = " or ".join(f"{value:.10g}" for value in self.values)
+        rows = "1 row" if self.rows == 1 else f"{self.rows:,} rows"
+        return f"{name} has {rows} at {codes}, while the others lie from {self.low:.6g} to {self.high:.6g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """A column's lowest and highest distinct `values`, with the `counts` of their rows. It adds up over blocks."""
+
+    values: np.ndarray
+    counts: np.ndarray
+    rows: int
+
+    @classmethod
+    def of(cls, column: np.ndarray) -> Extremes:
+        """Summarise a vector of numbers, in which NaN is left out."""
+        values, counts = np.unique(column[column == column], return_counts=True)
+        return cls._of_distinct(values, counts, int(counts.sum()))
+
+    @classmethod
+    def _of_distinct(cls, values: np.ndarray, counts: np.ndarray, rows: int) -> Extremes:
+        if len(values) > 2 * _KEPT:
+            ends = np.r_[:_KEPT, -_KEPT:0]
+            return cls(values[ends].astype(float), counts[ends], rows)
+        return cls(values.astype(float), counts, rows)
+
+    def __add__(self, other: Extremes) -> Extremes:
+        values, position = np.unique(np.r_[self.values, other.values], return_inverse=True)
+        counts = np.bincount(position, np.r_[self.counts, other.counts]).astype(int)
+        return self._of_distinct(values, counts, self.rows + other.rows)
+
+    def codes(self) -> Codes | None:
+        """Return the values at either end that look like codes, or None."""
+        if len(self.values) < 3:
+            return None
+        low_end = _End(self.values, self.counts, self.rows)
+        high_end = _End(self.values[::-1], self.counts[::-1], self.rows)
+        first = low_end.count_codes(high_end.count_remote())
+        stop = len(self.values) - high_end.count_codes(first)
+
+        is_code = np.ones(len(self.values), dtype=bool)
+        is_code[first:stop] = False
+        if not is_code.any():
+            return None
+        rows = int(self.counts[is_code].sum())
+        return Codes(self.values[is_code].tolist(), rows, self.values[first], self.values[stop - 1])
+
+    def labels_that_are_codes(self) -> list[Label]:
+        """Return the codes in a column of labels. There a remote number is no sign, unless it has a code's digits."""
+        codes = self.codes()
+        if codes is None or codes.rows < _LEAST_PILE:
+            return []
+        return [int(value) for value in codes.values if value.is_integer() and _has_code_digits(value)]
+
+
+@dataclass(frozen=True, eq=False)
+class _End:
+    """A column's distinct values from one end inwards."""
+
+    values: np.ndarray
+    counts: np.ndarray
+    rows: int
+
+    def count_remote(self) -> int:
+        """Return the number of outer values with a code's digits, which must not widen the range of the others."""
+        count = 0
+        for value in self.values[: min(_MOST_CODES, len(self.values) - 3)].tolist():
+            if abs(value) < 99 or not _has_code_digits(value):
+                break
+            count += 1
+        return count
+
+    def count_codes(self, at_other_end: int) -> int:
+        """Return the number of values at this end that are codes, leaving out so many values `at_other_end`."""
+        values = self.values[: len(self.values) - at_other_end]
+        found = 0
+        for count in range(1, min(_MOST_CODES, len(values) - 2) + 1):
+            value = float(values[count - 1])
+            others = values[count:]
+            if not _has_code_digits(value):
+                is_remote_pile = count == 1 and self._is_remote_pile(value, others)
+                return 1 if is_remote_pile else found
+            if self._is_apart(count, others) or self._is_below_zero_alone(count, others):
+                found = count
+        return found
+
+    def _is_remote_pile(self, value: float, others: np.ndarray) -> bool:
+        is_pile = self.counts[0] >= _LEAST_PILE and len(others) >= _NEAREST
+        return is_pile and _could_be_code(value) and _is_remote(value, others)
+
+    def _is_apart(self, count: int, others: np.ndarray) -> bool:
+        """Say if the outer `count` values are a pile beyond a gap, or have two digits or more and are remote."""
+        value = self.values[count - 1]
+        rows = self.counts[:count].sum()
+        if rows < _LEAST_PILE:
+            return abs(value) >= 97 and len(others) >= _NEAREST and _is_remote(value, others)
+
+        gap = abs(others[0] - value)
+        step = np.abs(np.diff(others[:_NEAREST])).max()
+        nearest_rows = self.counts[count : count + _NEAREST].max()
+        if rows >= _TOWERING * nearest_rows:
+            return bool(gap > step)
+        return bool(gap >= _STEPS_APART * step)
+
+    def _is_below_zero_alone(self, count: int, others: np.ndarray) -> bool:
+        """Say if the outer `count` values are the only negative ones, and are not the lower part of a scale."""
+        value = self.values[count - 1]
+        rows = self.counts[:count].sum()
+        if not value < 0 <= others[0] or rows < _LEAST_PILE:
+            return False
+        if -self.values[0] == others[-1]:  # A scale such as -2, -1, 1, 2.
+            return False
+        continues_scale = others[0] - value == np.diff(others[:_NEAREST]).min()
+        if not continues_scale:
+            return True
+        is_common = rows >= _LEAST_SHARE_AT_MINUS_ONE * self.rows
+        return count == 1 and value == -1 and len(others) >= _LONG_SCALE and is_common
+
+
+def _is_remote(value: float, others: np.ndarray) -> bool:
+    return bool(abs(others[0] - value) > _RANGES_APART * abs(others[-1] - others[0]))
+
+
+def missing_labels(rows: Mapping[Label, float]) -> list[Label]:
+    """Return the labels that look like missing values, given the number of `rows` that has each label."""
+    blanks = sorted((label for label in rows if is_blank(label)), key=repr)
+    numeric = sorted((float(label), count) for label, count in rows.items() if isinstance(label, numbers.Real))
+    if not numeric:
+        return blanks
+    values, counts = np.array(numeric).T
+    return blanks + Extremes(values, counts, int(counts.sum())).labels_that_are_codes()
+
+
+def code_warnings(columns: Mapping[str, Extremes], remedy: str) -> list[Warning]:
+    """Return one warning for all the `columns`, by name, that seem to hold codes."""
+    findings = []
+    for name, extremes in columns.items():
+        codes = extremes.codes()
+        if codes is not None:
+            findings.append(codes.describe(name))
+    if not findings:
+        return []
+    if len(findings) > 4:
+        findings[4:] = [f"and {len(findings) - 4} more columns"]
+    message = (
+        f"Possible codes for missing values: {'; '.join(findings)}. They are read as real numbers. "
+        f"If they stand for missing values, {remedy}."
+    )
+    return [DataWarning(message)]
+
+
+def warn_of_codes(values: np.ndarray, name: str) -> None:
+    """Warn if a whole column of numbers, in a call that takes no missing values, seems to hold codes."""
+    if may_hold_codes(values[:, None]).any():
+        warn(code_warnings({name: Extremes.of(values)}, "drop those rows"))
