@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.inputs.covariates import Schema
 from .._core.inputs.encoding import read_covariates
 from .._core.inputs.request import Request
 from .._core.inputs.validation import check_aligned, check_scores
@@ -17,16 +18,20 @@ from .._core.runtime import progress_bar
 from .._core.types import Classifier, Label, Seed, TableLike
 from .._core.warnings import warn
 from ..plugin.pilot.model import treatment_terms
+from ..plugin.pilot.terms.sampling import fit_on_sample
 from .classifiers.base import draw_seed
 from .classifiers.lgbm import TailoredLGBMClassifier
 from .cross_fitting.folds import FoldPlan, FoldsLike
 from .cross_fitting.other_models import check_model
 from .diagnostics import checks
 from .diagnostics.balance import Moments
-from .estimators.balancing import balance_covariates
+from .estimators.balancing import Features, balance_covariates
+from .estimators.bounds import Limits
+from .estimators.tilt import UNLIMITED
 from .reading import read_table
 from .screening import screen
 
+#: With a larger standardised difference, balancing is tried again on the covariates alone.
 _WELL_BALANCED = 0.02
 
 
@@ -125,16 +130,29 @@ def balance_scores(
     data = read_covariates(X, t)
     check_aligned({"X": X, "treatment t": t, "p": p, "sample_weight": sample_weight})
     rows = read_arrays(t, p, estimand, sample_weight, None, treated).only()
-    design = Design(X=data, t=rows.t, w=rows.w)
-
-    def attempt(terms: np.ndarray) -> tuple[np.ndarray, Moments]:
-        scores = balance_covariates(rows, data, terms, estimand)
-        return scores, Moments.of(
-            Blocks(ScoredDesign(**design.parts(), p=scores)), estimand, data.schema.expanded_labels()
-        )
-
-    scores, moments = attempt(treatment_terms(design))
-    if moments.largest_smd > _WELL_BALANCED:  # A term in which the arms do not overlap must not hold the rest back.
-        scores, moments = min((scores, moments), attempt(np.empty((len(scores), 0))), key=lambda a: a[1].largest_smd)
+    study = Blocks(ScoredDesign(X=data, t=rows.t, w=rows.w, p=rows.p))
+    scores, moments = balance_study(study, data.schema, estimand)
     warn(checks.cannot_balance(moments))
-    return scores
+    return scores.only()
+
+
+def balance_study(
+    study: Blocks[ScoredDesign], schema: Schema, estimand: str, limits: Limits = UNLIMITED
+) -> tuple[Blocks[np.ndarray], Moments]:
+    """Return scores whose weights balance the covariates once they are held within `limits`, and that balance."""
+
+    def learn_features(sample: Design) -> list[Features]:
+        return [Features.learn(sample, treatment_terms(sample)), Features.learn(sample, None)]
+
+    def attempt(features: Features) -> tuple[Blocks[np.ndarray], Moments]:
+        scores = balance_covariates(study, features, estimand, limits)
+        balanced = study.combine(scores, lambda rows, p: replace(rows, p=limits.clip(p)))
+        return scores, Moments.of(balanced, estimand, schema.expanded_labels())
+
+    design = study.map(lambda rows: Design(X=rows.X, t=rows.t, w=rows.w, groups=rows.groups, offset=rows.offset))
+    with_terms, without_terms = fit_on_sample(design, schema, learn_features)
+    scores, moments = attempt(with_terms)
+    if moments.largest_smd <= _WELL_BALANCED:
+        return scores, moments
+    # A term in which the arms do not overlap must not hold the rest back.
+    return min((scores, moments), attempt(without_terms), key=lambda found: found[1].largest_smd)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..._core.inputs.roles import covariate_position
 from ..._core.inputs.treatment_rows import read_treatment_rows
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
-from ..._core.types import ColumnName, FilePath, TableLike
+from ..._core.types import ColumnName, FilePath, Matrix, TableLike
 from ..rules import Rule, get_rule
 from .margins import Profile
 from .terms.fitting import Penalties, Regression, fit_terms
@@ -140,11 +140,10 @@ def fit_pilot_terms(design: Blocks[Design], schema: Schema, rule: Rule, arms: Ar
     return _fit_treatment(design, schema, _PENALTIES, _logit_limits(rule, arms), signs)
 
 
-def treatment_terms(rows: Design) -> np.ndarray:
-    """Return the bends, jumps and products that the treatment follows, shape (rows, terms)."""
+def treatment_terms(rows: Design) -> Callable[[Matrix], np.ndarray]:
+    """Return a function for the bends, jumps and products that the treatment follows, shape (rows, terms)."""
     model = _fit_treatment(Blocks(rows), rows.X.schema, _LIGHT_PENALTIES, (-np.inf, np.inf), signs={})
-    values = TermValues(rows.X.values, model.indexes)
-    return values.stack(model.found).T
+    return lambda matrix: TermValues(matrix, model.indexes).stack(model.found).T
 
 
 def _fit_treatment(

@@ -37,7 +37,7 @@ class StudyOptions(TypedDict, total=False):
         Option(
             None,
             """list of column names, optional
-            By default, every column that has no other role.""",
+            By default, every column that has no other role. An empty list gives the unadjusted comparison.""",
         ),
     ]
     estimand: Annotated[
@@ -105,6 +105,15 @@ class StudyOptions(TypedDict, total=False):
             """"auto" or bool
             Adjust the scores so that their weights balance the predicted outcomes. "auto" does so for the two
             boosted classifiers of this package, and leaves other models' scores and known scores alone.""",
+        ),
+    ]
+    balance: Annotated[
+        "bool",
+        Option(
+            False,
+            """bool
+            Tilt the scores until their weights balance the means of all covariates, as `balance_scores` does. It
+            follows any trimming and recalibration, and applies to known scores too.""",
         ),
     ]
     clip: Annotated[

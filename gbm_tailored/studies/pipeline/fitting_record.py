@@ -13,7 +13,7 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Study
 from ...weighting.cross_fitting.backend import FoldModel
 from ...weighting.cross_fitting.clusters import find_named_clusters
-from ...weighting.cross_fitting.fitting import CrossFitter, permutation_importances
+from ...weighting.cross_fitting.fitting import CrossFitter, permutation_importances, without_columns
 from .options import Options, default_rule
 from .split import CrossFit, Split, analyse_split, cross_fit_study
 
@@ -95,7 +95,7 @@ class Fitting:
         if self.known is not None:
             model = options.booster(default_rule(options.estimand), n_jobs=options.n_jobs)
             options = replace(options, propensity_model=model, recalibrate=True)
-        study = self.study.map(lambda rows: replace(rows, X=rows.X.without(columns)))
+        study = without_columns(self.study, columns)
         fitter = self.fitters[0]
         if set(find_named_clusters(self.study, self.schema).columns) <= set(columns):
             fitter = replace(fitter, within_clusters=False)

@@ -75,6 +75,7 @@ class Options:
             "repeats": self.repeats,
             "random_state": self.seed,
             "recalibrate": self.recalibrate,
+            "balance": self.balance,
             "clip": self.clip,
             "trim": self.trim,
             "missing_outcome": "error" if self.response_model is None else "weight",
@@ -107,6 +108,7 @@ def check_options(arguments: Arguments, booster: type[BoostedClassifier]) -> Opt
     """Validate a call's options. `booster` is the back end's default classifier."""
     check_choice(arguments["estimand"], ESTIMANDS, "estimand")
     check_choice(arguments["recalibrate"], ("auto", True, False), "recalibrate")
+    check_choice(arguments["balance"], (True, False), "balance")
     check_choice(arguments["missing_outcome"], ("error", "weight"), "missing_outcome")
     if arguments["clip"] is not None and arguments["trim"] is not None:
         raise ValueError("give clip or trim, not both")
@@ -127,6 +129,7 @@ def check_options(arguments: Arguments, booster: type[BoostedClassifier]) -> Opt
     return Options(
         estimand=arguments["estimand"],
         recalibrate=bool(recalibrate),
+        balance=bool(arguments["balance"]),
         clip=_check_bound(arguments["clip"], "clip"),
         trim=_check_bound(arguments["trim"], "trim"),
         propensity_model=propensity_model,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
 from ..._core.inputs.covariates import Covariates
 from ..._core.rows.blocks import Blocks, side_by_side
@@ -15,7 +16,7 @@ from ..._core.types import Classifier
 from ...plugin.rules.base import BELOW_ONE
 from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.cross_fitting.backend import FoldModel
-from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold
+from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold, covariates_vary, without_columns
 from ...weighting.cross_fitting.folds import Folds
 from ...weighting.diagnostics.overlap import scarce_rows, scarce_share, widen_to_observed
 from ...weighting.estimators import formulas
@@ -26,6 +27,8 @@ from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean
 from ...weighting.estimators.rare_events import EventCounts, count_events
 from ...weighting.estimators.recalibration import CannotBalanceError, recalibrate
+from ...weighting.estimators.tilt import scores_of
+from ...weighting.scores import balance_study
 from .fixed_effects import corrected_outcomes, weight_within_clusters
 from .options import Options
 from .outcome.cross_fitting import cross_fit_outcomes
@@ -50,6 +53,8 @@ class CrossFit:
     own_outcomes: Blocks[np.ndarray] | None = None
     #: The models that the default outcome model mixes. A result does not keep them.
     stack: Stack | None = None
+    #: The columns that the models did not read.
+    ignored: tuple[int, ...] = ()
 
 
 def cross_fit_scores(
@@ -148,7 +153,7 @@ def cross_fit_study(
     if options.response_model is not None:
         chances = _response_chances(fitter, study, options.response_model)
         fitted = fitted.combine(chances, lambda rows, chance: replace(rows, response_weight=rows.observed / chance))
-    return CrossFit(fitted, scores.models, outcomes.models, smooth, chances, own, outcomes.stack)
+    return CrossFit(fitted, scores.models, outcomes.models, smooth, chances, own, outcomes.stack, fitter.ignored)
 
 
 @dataclass(frozen=True)
@@ -217,8 +222,26 @@ def _recalibrated(
     return study.combine(balanced, lambda rows, new: replace(rows, p=new.p, loose_p=new.loose_p))
 
 
+def _balanced(study: Blocks[FittedStudy], options: Options, ignored: tuple[int, ...]) -> Blocks[FittedStudy]:
+    """Return the study with scores whose weights, after any clipping, balance all covariates but the `ignored`."""
+    readable = without_columns(study, ignored)
+    if not covariates_vary(readable):
+        return study
+    limits = Limits.for_estimand(options.estimand, options.clip or 0.0)
+    schema = study.each(lambda rows: rows.X.schema)[0]
+    scores, _ = balance_study(readable, schema, options.estimand, limits)
+
+    def with_scores(rows: FittedStudy, p: np.ndarray) -> FittedStudy:
+        if rows.loose_p is None:
+            return replace(rows, p=p)
+        loosening = logit(rows.loose_p) - logit(rows.p)
+        return replace(rows, p=p, loose_p=scores_of(logit(p) + loosening))
+
+    return study.combine(scores, with_scores)
+
+
 def analyse_split(fit: CrossFit, options: Options) -> Split:
-    """Trim, recalibrate, clip and balance any named clusters, and then allow for any extrapolation.
+    """Trim, recalibrate, balance the covariates, clip, balance any named clusters, and allow for extrapolation.
 
     Trimming comes first, so that the outcome has no say in the population.
     """
@@ -242,6 +265,8 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
         except CannotBalanceError:
             recalibrated = False
 
+    if options.balance:
+        final = _balanced(final, options, fit.ignored)
     if options.clip:
         limits = Limits.for_estimand(estimand, options.clip)
         beyond_bound = limits.count(final)
@@ -251,7 +276,7 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
         final = weight_within_clusters(final, estimand)
     if scarce is not None:
         final = with_doubts(final, estimand, scarce, fit.stack)
-    scores_are_fitted = recalibrated or options.propensity_model is not None
+    scores_are_fitted = recalibrated or options.balance or options.propensity_model is not None
     events = count_events(final, estimand)
     return Split(estimand, raw, final, beyond_bound, recalibrated, scores_are_fitted, events, within_clusters)
 

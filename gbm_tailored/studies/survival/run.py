@@ -42,7 +42,7 @@ def cross_fit_survival(
     study.each(lambda rows: rows.X.forget())
     risks = predict_risks(fitter, study, scores.predictions, grid)
     own = risks.study.map(lambda rows: np.array([rows.mu0, rows.mu1])) if fitter.within_clusters else None
-    return CrossFit(risks.study, scores.models, own_outcomes=own), risks
+    return CrossFit(risks.study, scores.models, own_outcomes=own, ignored=fitter.ignored), risks
 
 
 def analyse_survival_split(fit: CrossFit, options: Options, fitter: CrossFitter) -> Split:

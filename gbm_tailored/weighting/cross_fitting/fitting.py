@@ -42,6 +42,13 @@ def _constant_score(study: Blocks[Design]) -> ScoreModel:
     return ScoreModel(prior)
 
 
+def without_columns(study: Blocks[Rows], columns: Sequence[int]) -> Blocks[Rows]:
+    """Return the study with these covariates blanked."""
+    if not columns:
+        return study
+    return study.map(lambda rows: replace(rows, X=rows.X.without(list(columns))))
+
+
 def _distinct_rows(rows: Design) -> set[bytes]:
     """Return two of a block's distinct rows of covariates, or as many as it has."""
     values = rows.X.values
@@ -97,13 +104,6 @@ class CrossFitter:
         """Whether the effect is estimated within clusters that the models do not see."""
         return self.within_clusters and bool(self.ignored)
 
-    def readable(self, study: Blocks[Rows]) -> Blocks[Rows]:
-        """Return the study with its `ignored` columns blanked."""
-        ignored = list(self.ignored)
-        if not ignored:
-            return study
-        return study.map(lambda rows: replace(rows, X=rows.X.without(ignored)))
-
     def silent(self) -> CrossFitter:
         """Return the fitter for fits that the progress bar does not count."""
         return replace(self, tick=_no_tick)
@@ -128,7 +128,7 @@ class CrossFitter:
 
     def classify(self, study: Blocks[Design], model: Classifier, schema: Schema) -> OutOfFold:
         """Return each row's out-of-fold chance that `t` is 1. `schema` describes the study's `X`."""
-        study = self.readable(study)
+        study = without_columns(study, self.ignored)
         if not covariates_vary(study):
             return self.predict_constant(study, _constant_score(study), ())
 

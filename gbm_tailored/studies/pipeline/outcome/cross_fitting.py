@@ -13,7 +13,7 @@ from ...._core.rows.column_sums import column_sums
 from ...._core.rows.records import Study
 from ...._core.types import Regressor
 from ....weighting.cross_fitting.backend import FoldModel, RegressionJob, TreeSettings
-from ....weighting.cross_fitting.fitting import CrossFitter, OutOfFold, covariates_vary
+from ....weighting.cross_fitting.fitting import CrossFitter, OutOfFold, covariates_vary, without_columns
 from ....weighting.cross_fitting.folds import training_rows, weighted_for_training
 from ....weighting.cross_fitting.other_models import ArmModels, outcome_levels
 from ....weighting.estimators.extrapolation import Stack
@@ -136,7 +136,7 @@ def cross_fit_outcomes(
     `gaps`, shape (arms, rows), is each row's share of the population, less its share of the weighted arm. Given
     those, the default model aims at the least bias of AIPW, and otherwise at its own least error.
     """
-    study = fitter.readable(study).map(Study.with_outcome)
+    study = without_columns(study, fitter.ignored).map(Study.with_outcome)
     if not covariates_vary(study):
         means = fitter.predict_constant(study, ArmConstants.fit(study), _BY_ARM)
         return OutOfFoldOutcomes(means.models, means.predictions)
