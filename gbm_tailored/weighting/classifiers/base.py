@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,9 @@ from ..._core.rows.records import Design
 from ..._core.types import Seed, TableLike
 from ..._core.warnings import RawMarginWarning, callers, warn
 from ...plugin.rules import Rule, get_rule
+
+if TYPE_CHECKING:
+    import onnx
 
 Self = TypeVar("Self", bound="TailoredClassifier")
 
@@ -193,6 +196,15 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
         positive = self._raw_margins(X) > 0
         return self.classes_[positive.astype(int)]
 
+    def to_onnx(self) -> onnx.ModelProto:
+        """Return one ONNX graph that computes ``predict_proba(X)[:, 1]``, as the float64 output "propensity".
+
+        A model fitted on numbers has one float32 input, "X". One with categories has an input of shape (n, 1) for each
+        column, under its name, and reads an unseen label as missing. This needs the extra "onnx".
+        """
+        check_is_fitted(self, "rule_")
+        return self._export()
+
     def _raw_margins(self, X: TableLike) -> np.ndarray:
         check_is_fitted(self, "rule_")
         blocks = read_new_rows(X, self.schema_, type(self).__name__)
@@ -216,6 +228,9 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
     def _margins(self, data: Covariates) -> np.ndarray:
         """Return the raw margins of encoded rows."""
         raise NotImplementedError
+
+    def _export(self) -> onnx.ModelProto:
+        raise NotImplementedError(f"{type(self).__name__} cannot be exported to ONNX")
 
 
 def has_our_fit(model: TailoredClassifier) -> bool:

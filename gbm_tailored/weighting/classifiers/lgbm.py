@@ -23,6 +23,7 @@ from .training import Booster, TreeJob, thread_count
 
 if TYPE_CHECKING:
     import lightgbm
+    import onnx
 
 Callback = Callable[["lightgbm.callback.CallbackEnv"], None]
 
@@ -359,6 +360,13 @@ class TailoredLGBMClassifier(BoostedClassifier):
 
     def _gains(self) -> np.ndarray:
         return self.booster_.feature_importance("gain")
+
+    def _export(self) -> onnx.ModelProto:
+        from ...plugin.export.lgbm import LightGBMTrees
+        from ...plugin.export.model import export_boosted_classifier
+
+        trees = LightGBMTrees(self.booster_, {}, self.schema_.sparse)
+        return export_boosted_classifier(self.rule_, self.schema_, trees, self.regression_, subtracts_offsets=False)
 
     def _booster_text(self) -> str:
         return self.booster_.model_to_string()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,9 @@ from ..._core.types import Matrix, Seed
 from ..._core.warnings import warn
 from ...plugin.rules import Rule
 from .base import TailoredClassifier, draw_seed
+
+if TYPE_CHECKING:
+    import onnx
 
 #: With more than 500 columns, the preconditioner is the Hessian's diagonal.
 _MOST_WHITENED = 500
@@ -264,6 +268,13 @@ class TailoredLogisticRegression(TailoredClassifier):
 
     def _margins(self, data: Covariates) -> np.ndarray:
         return impute(data.expand(), self.means_) @ self.coef_[0] + self.intercept_[0]
+
+    def _export(self) -> onnx.ModelProto:
+        from ...plugin.export.model import export_dense_classifier
+
+        at_the_means = self.intercept_ + self.coef_ @ self.means_
+        unscaled = np.ones_like(self.means_)
+        return export_dense_classifier(self.rule_, self.schema_, self.means_, unscaled, [(self.coef_.T, at_the_means)])
 
 
 def _standardised(X: Matrix, means: np.ndarray, scales: np.ndarray) -> tuple[Matrix, np.ndarray]:

@@ -19,6 +19,7 @@ from ...plugin.rules import Rule
 from .base import TailoredClassifier, draw_seed
 
 if TYPE_CHECKING:
+    import onnx
     from torch import Tensor
 
 Values = TypeVar("Values", np.ndarray, "Tensor")
@@ -223,3 +224,8 @@ class TailoredMLPClassifier(TailoredClassifier):
         for rows in row_blocks(*expanded.shape):
             margins.append(_forward(self.layers_, self._standardised(expanded[rows])))
         return np.concatenate(margins)
+
+    def _export(self) -> onnx.ModelProto:
+        from ...plugin.export.model import export_dense_classifier
+
+        return export_dense_classifier(self.rule_, self.schema_, self.means_, self.scales_, self.layers_)

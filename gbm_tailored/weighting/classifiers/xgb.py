@@ -26,6 +26,7 @@ from .settings import Params, Vocabulary, warn_of_unknown
 from .training import Booster, TreeJob, thread_count
 
 if TYPE_CHECKING:
+    import onnx
     import xgboost
 
 _VOCABULARY = Vocabulary(
@@ -367,6 +368,14 @@ class TailoredXGBClassifier(BoostedClassifier):
 
     def _gains(self) -> np.ndarray:
         return xgboost_gains(self.booster_)
+
+    def _export(self) -> onnx.ModelProto:
+        from ...plugin.export.model import export_boosted_classifier
+        from ...plugin.export.xgb import XGBoostTrees
+
+        missing = 0.0 if self.schema_.sparse else np.nan  # XGBoost reads an absent cell as missing.
+        trees = XGBoostTrees(self.booster_, self.start_, {"missing": missing})
+        return export_boosted_classifier(self.rule_, self.schema_, trees, self.regression_, subtracts_offsets=True)
 
     def _booster_text(self) -> str:
         return bytes(self.booster_.save_raw("json")).decode()

@@ -1,0 +1,117 @@
+"""XGBoost's trees as part of the graph. They are summed in float32, as XGBoost sums them."""
+
+from __future__ import annotations
+
+import json
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xgboost
+
+from ..._core.types import Label
+from .graph import Value
+from .inputs import Layout
+from .trees import HALF_WAY, CategorySplit, CategorySplits, converted, refuse_other_arguments
+
+Json = dict[str, Any]
+_NO_CHILD = -1
+
+
+class XGBoostTrees:
+    """A booster, cut to the rounds with which it predicts. Its margins start at `start`."""
+
+    def __init__(self, booster: xgboost.Booster, start: float, predict_args: dict[str, Any]) -> None:
+        refuse_other_arguments(predict_args, ("iteration_range", "missing"))
+        self.start = start
+        self.missing = predict_args.get("missing", np.nan)
+        whole = json.loads(booster.save_raw("json"))
+        if whole["learner"]["gradient_booster"]["name"] == "gblinear":
+            raise ValueError("cannot export to ONNX: the converters take trees, and this booster is gblinear")
+        if not booster.num_boosted_rounds():
+            raise ValueError("cannot export to ONNX: the booster has no trees")
+        self.layout = Layout(booster.num_features(), booster.feature_names, _stored_levels(_forest(whole)))
+
+        first, last = predict_args.get("iteration_range") or (0, 0)
+        self.saved = json.loads(booster[first : last or None].save_raw("json")) if first or last else whole
+
+    def with_frame_levels(self, levels: dict[int, list[Label]]) -> Layout:
+        """Return the layout, given the levels of a frame like the training data. XGBoost keeps its own from 3.1 on."""
+        return Layout(self.layout.width, self.layout.names, levels | self.layout.levels)
+
+    def raw_margins(self, matrix: Value, offset: float, factor: float) -> Value:
+        """Return ``offset + factor * margin`` for an encoded float64 matrix, as one column."""
+        if not np.isnan(self.missing):
+            matrix = matrix.replace(matrix.apply("Equal", float(np.float32(self.missing))), np.nan)
+        splits = CategorySplits(self.layout.width)
+        plain = _as_plain_regression(self.saved, self.start, splits)
+        attributes = converted("convert_xgboost", plain, splits.total_width)
+        attributes.pop("base_values", None)  # The start lies in the first tree.
+        columns = splits.appended_to(matrix).cast(np.float32)
+        margins = columns.apply("TreeEnsembleRegressor", **attributes)
+        return margins.cast(np.float64) * factor + offset
+
+
+def _forest(saved: Json) -> Json:
+    """Return the part of a saved model that holds the trees. Before XGBoost 3.4, DART wraps it."""
+    booster = saved["learner"]["gradient_booster"]
+    return booster.get("gbtree", booster)["model"]
+
+
+def _stored_levels(forest: Json) -> dict[int, list[Label]]:
+    """Return the levels of the frame that a booster was trained on. Text is stored as bytes, with offsets."""
+    levels = {}
+    for column, stored in enumerate(forest.get("cats", {}).get("enc", [])):
+        values = stored["values"]
+        if "offsets" in stored:
+            text = np.array(values).astype(np.uint8).tobytes()
+            values = [text[start:stop].decode(errors="replace") for start, stop in pairwise(stored["offsets"])]
+        if values:
+            levels[column] = values
+    return levels
+
+
+def _as_plain_regression(saved: Json, start: float, splits: CategorySplits) -> xgboost.Booster:
+    """Return a booster with the same margins, on unnamed numbers, whose leaves hold the start and any weights."""
+    saved = json.loads(json.dumps(saved))
+    learner = saved["learner"]
+    forest = _forest(saved)
+    weights = forest.pop("weight_drop", None) or learner["gradient_booster"].get("weight_drop")
+    for position, tree in enumerate(forest["trees"]):
+        _rewrite_leaves(tree, weights[position] if weights else 1, 0 if position else start)
+        _rewrite_category_splits(tree, splits)
+
+    width = str(splits.total_width)
+    for tree in forest["trees"]:
+        tree["tree_param"]["num_feature"] = width
+    forest.pop("cats", None)
+    learner["learner_model_param"]["num_feature"] = width
+    learner["gradient_booster"] = {"name": "gbtree", "model": forest}
+    learner["objective"] = {"name": "reg:squarederror", "reg_loss_param": {"scale_pos_weight": "1"}}
+    learner |= {"attributes": {}, "feature_names": [], "feature_types": []}
+    return xgboost.Booster(model_file=bytearray(json.dumps(saved).encode()))
+
+
+def _rewrite_leaves(tree: Json, weight: float, start: float) -> None:
+    """A saved tree keeps a leaf's value where a split keeps its threshold."""
+    values = tree["split_conditions"]
+    for node, child in enumerate(tree["left_children"]):
+        if child == _NO_CHILD:
+            values[node] = float(np.float32(start) + np.float32(weight) * np.float32(values[node]))
+
+
+def _rewrite_category_splits(tree: Json, splits: CategorySplits) -> None:
+    places = zip(tree["categories_nodes"], tree["categories_segments"], tree["categories_sizes"], strict=True)
+    for node, first, count in places:
+        if tree["left_children"][node] == _NO_CHILD:  # It was pruned.
+            continue
+        split = CategorySplit(
+            column=tree["split_indices"][node],
+            listed=frozenset(tree["categories"][first : first + count]),
+            listed_go_right=True,
+            missing_goes_right=not tree["default_left"][node],
+        )
+        tree["split_indices"][node] = splits.column_for(split)
+        tree["split_conditions"][node] = HALF_WAY
+    tree["split_type"] = [0] * len(tree["split_type"])
+    tree |= {"categories": [], "categories_nodes": [], "categories_segments": [], "categories_sizes": []}
