@@ -23,7 +23,7 @@ OUTPUT = "propensity"
 Layers = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
-class Trees(Protocol):
+class ExportedTrees(Protocol):
     """One booster of either library."""
 
     @property
@@ -38,7 +38,7 @@ class Trees(Protocol):
 
 
 def export_objective(
-    rule: Rule, folds: Sequence[Trees], offset: float, factor: float, pilot: object, X: NativeFrame | None
+    rule: Rule, folds: Sequence[ExportedTrees], offset: float, factor: float, pilot: object, X: NativeFrame | None
 ) -> onnx.ModelProto:
     """Return the graph of an objective's ``predict``. Several boosters are folds, whose scores are averaged."""
     example = None if X is None else _layout_of_frame(X)
@@ -68,7 +68,7 @@ def export_objective(
 
 
 def export_boosted_classifier(
-    rule: Rule, schema: Schema, trees: Trees, terms: TermModel | None, subtracts_offsets: bool
+    rule: Rule, schema: Schema, trees: ExportedTrees, terms: TermModel | None, subtracts_offsets: bool
 ) -> onnx.ModelProto:
     """Return the graph of a boosted classifier, whose trees and any pilot's `terms` share one schema."""
     graph, matrix = _graph_with_inputs(schema)

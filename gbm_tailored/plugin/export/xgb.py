@@ -30,14 +30,20 @@ class XGBoostTrees:
             raise ValueError("cannot export to ONNX: the converters take trees, and this booster is gblinear")
         if not booster.num_boosted_rounds():
             raise ValueError("cannot export to ONNX: the booster has no trees")
-        self.layout = Layout(booster.num_features(), booster.feature_names, _stored_levels(_forest(whole)))
+        self.layout = Layout(booster.num_features(), booster.feature_names)
+        #: For each column, what XGBoost has kept of its levels. It keeps them from version 3.1 on.
+        self.stored_levels: list[Json] = _forest(whole).get("cats", {}).get("enc", [])
 
         first, last = predict_args.get("iteration_range") or (0, 0)
         self.saved = json.loads(booster[first : last or None].save_raw("json")) if first or last else whole
 
     def with_frame_levels(self, levels: dict[int, list[Label]]) -> Layout:
-        """Return the layout, given the levels of a frame like the training data. XGBoost keeps its own from 3.1 on."""
-        return Layout(self.layout.width, self.layout.names, levels | self.layout.levels)
+        """Return the layout with the levels that XGBoost has kept, or else those of a frame like the training data."""
+        levels = dict(levels)
+        for column, stored in enumerate(self.stored_levels):
+            if stored["values"]:
+                levels[column] = _read_levels(stored, levels.get(column))
+        return Layout(self.layout.width, self.layout.names, levels)
 
     def raw_margins(self, matrix: Value, offset: float, factor: float) -> Value:
         """Return ``offset + factor * margin`` for an encoded float64 matrix, as one column."""
@@ -58,17 +64,21 @@ def _forest(saved: Json) -> Json:
     return booster.get("gbtree", booster)["model"]
 
 
-def _stored_levels(forest: Json) -> dict[int, list[Label]]:
-    """Return the levels of the frame that a booster was trained on. Text is stored as bytes, with offsets."""
-    levels = {}
-    for column, stored in enumerate(forest.get("cats", {}).get("enc", [])):
-        values = stored["values"]
-        if "offsets" in stored:
-            text = np.array(values).astype(np.uint8).tobytes()
-            values = [text[start:stop].decode(errors="replace") for start, stop in pairwise(stored["offsets"])]
-        if values:
-            levels[column] = values
-    return levels
+def _read_levels(stored: Json, frame_levels: list[Label] | None) -> list[Label]:
+    """Return one column's stored levels. Text is stored as bytes, with the offsets at which each level starts."""
+    if "offsets" not in stored:
+        return stored["values"]
+    text = np.array(stored["values"]).astype(np.uint8).tobytes()
+    if text.isascii():
+        return [text[start:stop].decode() for start, stop in pairwise(stored["offsets"])]
+
+    # XGBoost may have counted characters for bytes, which misplaces the offsets and cuts off the end.
+    if frame_levels is None or not "".join(map(str, frame_levels)).encode().startswith(text):
+        raise ValueError(
+            "cannot export to ONNX: XGBoost garbles the levels that it keeps if they have letters beyond ASCII; pass "
+            "to_onnx a frame with the training data's dtypes as X"
+        )
+    return frame_levels
 
 
 def _as_plain_regression(saved: Json, start: float, splits: CategorySplits) -> xgboost.Booster:

@@ -66,7 +66,7 @@ def judge_penalties(objective: Objective, training: Training, arms: Arms, rounds
         return " and ".join(f"{names.get(field, field)}={getattr(penalties, field):.3g}" for field in fields)
 
     if objective.base_rate is None and objective.rule.name != "log":
-        fields = _sized_for_log_loss(objective, penalties, arms, total_hessian)
+        fields = sized_for_log_loss(objective, penalties, arms, total_hessian)
         if fields:
             rule = "" if objective.rule.name == "mse" else "rule, "
             pilot = "" if objective.pilot is None else "pilot=pilot, "
@@ -89,7 +89,7 @@ def judge_penalties(objective: Objective, training: Training, arms: Arms, rounds
     return [SettingWarning(message + remedy)]
 
 
-def _sized_for_log_loss(objective: Objective, penalties: Penalties, arms: Arms, total_hessian: float) -> list[str]:
+def sized_for_log_loss(objective: Objective, penalties: Penalties, arms: Arms, total_hessian: float) -> list[str]:
     """Return the fields of the penalties that would suit log-loss, and are far too strong on the raw scale."""
     tuned = objective._recipe_after_pilot(arms)  # It is the same for both boosters, and has the shortest steps.
     fields = []

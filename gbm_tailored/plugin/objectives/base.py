@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.inputs.arms import Arms, count_arms
-from ..._core.types import Classifier, FloatArray
+from ..._core.types import Classifier, FloatArray, NativeFrame
 from ..._core.warnings import warn
 from .. import guards
 from ..boosters import Booster, Dataset, Model, Params
@@ -24,6 +24,11 @@ from ..rules import RAW, Rule, Scale, get_rule
 from . import settings
 from .metrics import Metric
 from .settings import Recipe, Tuning
+
+if TYPE_CHECKING:
+    import onnx
+
+    from ..export.model import ExportedTrees
 
 
 @dataclass(slots=True)
@@ -113,6 +118,28 @@ class Objective(ABC):
         if type(X) is np.ndarray:
             return self._scores(trees, record, X)
         return for_each_row(partial(self._scores, trees, record), X)
+
+    def to_onnx(self, booster: Model, X: NativeFrame | None = None, **predict_args: Any) -> onnx.ModelProto:
+        """Return one ONNX graph that computes `predict`, as the float64 output "propensity". It needs the extra "onnx".
+
+        A model fitted on numbers has one float32 input, "X". One with categories has an input of shape (n, 1) for each
+        column, under its name, and reads an unseen label as missing. A pilot must come from `fit_pilot`.
+
+        Parameters
+        ----------
+        booster
+            Whatever `predict` takes.
+        X : pandas frame, optional
+            A frame with the training data's columns and dtypes. It is needed only where the booster has not kept which
+            labels its codes stand for.
+        **predict_args
+            XGBoost's ``iteration_range`` and ``missing``, or LightGBM's ``start_iteration`` and ``num_iteration``.
+        """
+        from ..export.model import export_objective
+
+        link = self._link_of(booster)
+        folds = [self._exported_trees(trees, link.predict_args | predict_args) for trees in link.boosters]
+        return export_objective(self.rule, folds, link.offset, link.factor, self.pilot, X)
 
     def _scores(self, trees: Trees, record: Record, X: AnyTable) -> FloatArray:
         if is_empty(X):
@@ -268,6 +295,9 @@ class Objective(ABC):
     @abstractmethod
     def _own_start(self, booster: Booster) -> float:
         """Return the part of a booster's own margins that comes from no tree."""
+
+    @abstractmethod
+    def _exported_trees(self, booster: Booster, predict_args: Params) -> ExportedTrees: ...
 
     @abstractmethod
     def _write_record(self, booster: Booster, record: Record) -> None: ...

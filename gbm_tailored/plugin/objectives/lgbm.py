@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from dataclasses import replace
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from ..._core.inputs.arms import Arms
 from ..._core.inputs.validation import check_finite
@@ -15,6 +15,9 @@ from ..boosters.record import Record
 from ..boosters.tables import AnyTable, column_names, in_trained_order
 from .base import Objective, Trees
 from .settings import Recipe, Tuning
+
+if TYPE_CHECKING:
+    from ..export.model import ExportedTrees
 
 #: Smoothing makes each threshold dear to try, and below 8,000 rows that is most of the work. There a split tries one
 #: random threshold in each column. Such trees fit less noise, so they get one more level and less smoothing.
@@ -149,6 +152,11 @@ class LightGBMObjective(Objective):
 
     def _own_start(self, booster: Booster) -> float:
         return 0.0
+
+    def _exported_trees(self, booster: Booster, predict_args: Params) -> ExportedTrees:
+        from ..export.lgbm import LightGBMTrees
+
+        return LightGBMTrees(booster, predict_args)
 
     def _write_record(self, booster: Booster, record: Record) -> None:
         lgbm.write_record(booster, record)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,9 @@ from ..boosters.record import Record
 from ..boosters.tables import AnyTable, column_names, in_trained_order
 from .base import Objective, Trees
 from .settings import Recipe, Tuning
+
+if TYPE_CHECKING:
+    from ..export.model import ExportedTrees
 
 #: The arguments of `predict` that describe the rows, and all that ``Booster.inplace_predict`` takes.
 _MATRIX_ARGUMENTS = {"missing", "base_margin"}
@@ -112,6 +115,11 @@ class XGBoostObjective(Objective):
 
     def _own_start(self, booster: Booster) -> float:
         return xgb.Config(booster).start
+
+    def _exported_trees(self, booster: Booster, predict_args: Params) -> ExportedTrees:
+        from ..export.xgb import XGBoostTrees
+
+        return XGBoostTrees(booster, self._own_start(booster), predict_args)
 
     def _write_record(self, booster: Booster, record: Record) -> None:
         xgb.write_record(booster, record)

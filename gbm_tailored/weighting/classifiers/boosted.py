@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.types import FilePath, Seed
 from ..._core.warnings import SettingWarning, warn
+from ...plugin.boosters.fit import Penalties
+from ...plugin.guards.penalties import sized_for_log_loss
 from ...plugin.objectives.base import Objective
 from ...plugin.objectives.errors import explained
 from ...plugin.objectives.settings import ROUNDS, Recipe, beyond_chance, bin_count, plain_trees_lose
@@ -43,6 +46,9 @@ _COLUMN_SHARES = (
     "feature_fraction",
     "feature_fraction_bynode",
 )
+
+#: The arguments that take a penalty in log-loss's units, by the guards' name for it.
+_PENALTY_ARGUMENTS = {"min_hessian": "min_child_weight", "l2": "reg_lambda"}
 
 #: Makes one library's trainer for a job, its training rows, and its validation sets by name.
 TrainerType = Callable[[TreeJob, Design, dict[str, Design]], Trainer]
@@ -202,6 +208,7 @@ class BoostedClassifier(TailoredClassifier):
             remedy = "cross-fitting has none, so leave it out" if cross_fitting else "pass fit an eval_set"
             raise ValueError(f"early_stopping_rounds needs a validation set: {remedy}")
         given = self._given_params(rule, arms)
+        self._warn_of_raw_penalties(rule, arms, given)
 
         pilot = None
         if self._starts_from_regression(cross_fitting):
@@ -220,7 +227,7 @@ class BoostedClassifier(TailoredClassifier):
         self.booster_ = booster
         self.start_ = start
         self.regression_ = None if pilot is None else pilot.terms
-        self._set_start(start)
+        self._set_start(rule, start)
         self._forget_evaluation()
 
     def _advise_pilot(self, arms: Arms) -> Warning:
@@ -255,6 +262,28 @@ class BoostedClassifier(TailoredClassifier):
         arguments = self.get_params(deep=False)
         stock = vocabulary.in_main_names(read_stock_arguments(arguments, rule, arms.rate))
         return stock | read_booster_params(self.booster_params, vocabulary, arguments)
+
+    def _warn_of_raw_penalties(self, rule: Rule, arms: Arms, given: Params) -> None:
+        """Warn of a penalty in `booster_params` that would suit log-loss, and holds the rule's trees back."""
+        vocabulary = self._vocabulary()
+        in_raw_units = vocabulary.in_main_names(self.booster_params or {})
+        raw = {}
+        for field, argument in _PENALTY_ARGUMENTS.items():
+            name = vocabulary.main_name(argument)
+            if name in in_raw_units and isinstance(given.get(name), Real):
+                raw[field] = given[name]
+        if not raw or rule.name == "log":
+            return
+        none = Penalties(learning_rate=1, l1=0, l2=0, min_hessian=0, min_gain=0, max_step=0)
+        penalties = replace(none, **raw)
+        total_hessian = arms.total / float(rule.weight(arms.rate))
+        for field in sized_for_log_loss(self._objective_type(rule), penalties, arms, total_hessian):
+            argument = _PENALTY_ARGUMENTS[field]
+            problem = (
+                f"is in the rule's own units, where {raw[field]:g} holds the trees far back. If it is sized for "
+                f"log-loss, pass it as the classifier's own argument, {argument}={raw[field]:g}"
+            )
+            warn_of(argument, problem)
 
     def _job(self, objective: Objective, given: Params, arms: Arms, cells: int, schema: Schema) -> TreeJob:
         """Return the trees to grow: our default parameters, overridden by the `given` ones."""
@@ -314,7 +343,7 @@ class BoostedClassifier(TailoredClassifier):
         """Set `best_iteration_` and `best_score_` as the stock wrapper would."""
         raise NotImplementedError
 
-    def _set_start(self, start: float) -> None:
+    def _set_start(self, rule: Rule, start: float) -> None:
         """Make the raw margins of `booster_` include `start`."""
         raise NotImplementedError
 

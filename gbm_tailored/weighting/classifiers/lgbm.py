@@ -15,7 +15,7 @@ from ..._core.rows.records import Design
 from ..._core.types import TableLike
 from ...plugin.objectives import LightGBMObjective
 from ...plugin.pilot.model import read_signs
-from ...plugin.rules import get_rule
+from ...plugin.rules import Rule, get_rule
 from .boosted import BoostedClassifier
 from .evaluation import EvalMetric, EvalSet, EvalWeights, Monitor, as_pairs, read_eval_set, read_metrics
 from .settings import Params, Vocabulary, by_name, warn_of, warn_of_unknown
@@ -351,7 +351,7 @@ class TailoredLGBMClassifier(BoostedClassifier):
         _warn_of_settings(given, params)
         return params
 
-    def _set_start(self, start: float) -> None:
+    def _set_start(self, rule: Rule, start: float) -> None:
         LightGBMObjective.add_start(self.booster_, start)
 
     def _booster_margins(self, data: Covariates) -> np.ndarray:

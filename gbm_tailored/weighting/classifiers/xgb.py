@@ -19,7 +19,7 @@ from ..._core.types import Matrix, TableLike
 from ..._core.warnings import DataWarning, warn
 from ...plugin.objectives import XGBoostObjective
 from ...plugin.pilot.model import read_signs
-from ...plugin.rules import get_rule
+from ...plugin.rules import Rule, get_rule
 from .boosted import BoostedClassifier
 from .evaluation import EvalSet, EvalWeights, History, Monitor, as_pairs, read_eval_set, read_metrics
 from .settings import Params, Vocabulary, warn_of_unknown
@@ -198,7 +198,6 @@ class _XGBoostTrainer:
     def model(self, rounds: int | None) -> tuple[Booster, np.ndarray]:
         booster = self.booster if rounds is None else self.booster[:rounds]
         margins = booster.predict(self.training, output_margin=True).astype(float)
-        XGBoostObjective(self.job.rule).stamp(booster)
         return booster.copy(), margins
 
     def _warn_of_unused(self) -> None:
@@ -359,8 +358,9 @@ class TailoredXGBClassifier(BoostedClassifier):
         defaults["validate_parameters"] = False  # The trainer gives a clearer warning.
         return _constraints_by_position(defaults | given, schema)
 
-    def _set_start(self, start: float) -> None:
+    def _set_start(self, rule: Rule, start: float) -> None:
         self.booster_.set_param("base_score", start)
+        XGBoostObjective(rule).stamp(self.booster_)
 
     def _booster_margins(self, data: Covariates) -> np.ndarray:
         threads = thread_count(self.n_jobs, data.values.size)
@@ -386,8 +386,8 @@ class TailoredXGBClassifier(BoostedClassifier):
         booster = xgboost.Booster(model_file=bytearray(text.encode()))
         if f'"{_TREE_WEIGHTS}"' in text:
             _check_tree_weights_were_read(booster)
+        booster.set_param("base_score", start)  # XGBoost before 3.1 silently ignores the one that later versions write.
         self.booster_ = booster
-        self._set_start(start)  # XGBoost before 3.1 silently ignores the base_score that later versions write.
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())

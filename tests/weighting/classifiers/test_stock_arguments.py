@@ -99,6 +99,15 @@ def test_booster_params_override_an_argument_with_a_warning(kind, data):
     assert_array_equal(both.predict_proba(data.X), raw.predict_proba(data.X))
 
 
+@boosted
+@pytest.mark.parametrize("name", ["min_child_weight", "reg_lambda"])
+def test_a_penalty_for_log_loss_in_booster_params_is_sent_to_its_argument(kind, name):
+    d = confounded(3000, intercept=-3.5)
+    model = kind(n_estimators=2, regression_start=False, booster_params={name: 5})
+    with pytest.warns(gt.SettingWarning, match=f"own argument, {name}=5"):
+        model.fit(d.X, d.t)
+
+
 LIGHTGBM_VALUES = {
     "learning_rate": 0.125,
     "num_leaves": 3,
