@@ -11,6 +11,8 @@ import onnx
 from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
+from ..._core.runtime import versions
+
 #: The operator sets are those of ONNX 1.12, from 2022, so that runtimes of that age can read the graph.
 _OPERATOR_SETS = {"": 17, "ai.onnx.ml": 3}
 _FORMAT_VERSION = 8
@@ -115,8 +117,6 @@ class Graph:
 
     def finish(self, output: Value, output_name: str) -> onnx.ModelProto:
         """Return the model whose one output is the float64 vector `output`."""
-        from ... import __version__
-
         if any(declared.name == output_name for declared in self._inputs):
             raise ValueError(f"cannot export to ONNX: a column has the output's name, {output_name!r}; rename it")
         nodes = [*self._nodes, helper.make_node("Identity", [output.name], [output_name])]
@@ -127,5 +127,5 @@ class Graph:
             opset_imports=[helper.make_opsetid(*entry) for entry in _OPERATOR_SETS.items()],
             ir_version=_FORMAT_VERSION,
             producer_name="gbm_tailored",
-            producer_version=__version__,
+            producer_version=versions()["gbm_tailored"],
         )
