@@ -48,9 +48,8 @@ def _is_undecided(part: BaseEstimator) -> bool:
     """Say if a part could take weights, and the user has not said whether it should."""
     if not (hasattr(part, "set_fit_request") and has_fit_parameter(part, "sample_weight")):
         return False
-    request = get_routing_for_object(part)
-    own = getattr(request, "_self_request", request)
-    return own is not None and own.fit.requests.get("sample_weight") is None
+    # The public routing would show the requests that scikit-learn 1.10 makes by itself as if they were the user's.
+    return part._get_metadata_request().fit.requests.get("sample_weight") is None
 
 
 def _request_weights(model: BaseEstimator) -> None:
