@@ -68,12 +68,15 @@ def _positions(fitter: CrossFitter, covariates: CovariateNames | None) -> list[i
     usable = read_by_analysis(fitter)
     if covariates is None and usable:
         return usable
+    if not schema.width:
+        raise ValueError("the study has no covariates, so the effect cannot be learnt by any; see result.by")
     positions = list(fitter.ignored) if covariates is None else _named_positions(schema, covariates)
     unusable = [schema.label(j) for j in fitter.ignored if j in positions]
     if unusable:
+        reason = "they are too small" if fitter.matched_sets else "the treatment hardly varies within them"
         raise ValueError(
             f"covariates: the effect cannot be learnt by {format_values(unusable)}, which names the clusters, since "
-            "the treatment hardly varies within them; use the clusters' traits instead"
+            f"{reason}; use the clusters' traits instead"
         )
     return usable if len(positions) == len(usable) else positions
 

@@ -102,6 +102,8 @@ class Columns:
                 f"X must be a data frame or a two-dimensional array, got {type(X).__name__}; "
                 "for one record, give pandas.DataFrame([record])"
             )
+        if not self.positions:  # A frame without columns would lose its rows.
+            return np.empty((np.shape(X)[0], 0))
         if frame is not None and self.schema.names is not None:
             self.check_names(frame.columns)
             position = {name: j for j, name in enumerate(frame.columns)}
@@ -148,7 +150,7 @@ class Columns:
 
 
 def read_by_analysis(fitter: CrossFitter) -> list[int]:
-    """Return the positions of all covariates but those that name clusters which were treated whole."""
+    """Return the positions of all covariates but those that name matched sets, or clusters that were treated whole."""
     ignored = set(fitter.ignored)
     width = fitter.backend.schema.width
     return [j for j in range(width) if j not in ignored]

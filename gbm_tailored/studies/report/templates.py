@@ -110,7 +110,7 @@ def balance_of(diagnostics: Diagnostics) -> dict[str, Any]:
         "charted": rows[:_CHARTED],
         "count": len(rows),
         "unbalanced": sum(not is_balanced(row) for row in rows),
-        "axis": Axis(0, max(2 * _BALANCED, *map(worst, rows))),
+        "axis": Axis(0, max([2 * _BALANCED, *map(worst, rows)])),
         "baseline": baseline[:_LISTED] if diagnostics.effective_size["rows"].min() >= LEAST_ROWS else [],
     }
 

@@ -197,7 +197,7 @@ class LabelledRows:
         data = self.rows.X
         weight = self.rows.w
         most = min(_MOST_COLUMNS, (self._units.max() + 1) / _UNITS_PER_COLUMN)
-        if len(data.schema.expanded_labels()) > most:
+        if not 0 < len(data.schema.expanded_labels()) <= most:
             return np.empty((len(weight), 0))
         values = to_dense(data.expand())
         mean, scale = mean_and_scale(values, weight)
