@@ -89,7 +89,7 @@ def look_up_columns(X: TableLike, covariates: Any, arguments: Mapping[str, Any])
 def covariate_position(schema: Schema, name: Any, argument: str) -> int:
     """Return the position of a covariate, given its name. A plain matrix's columns are 0, 1, ... or "x0", "x1", ..."""
     if not _is_among(name, schema.positions):
-        known = format_values([schema.label(j) for j in range(schema.width)], 12)
+        known = format_values([schema.label(j) for j in range(schema.width)], 12) or "none"
         raise ValueError(f"{argument}: {name!r} is not one of the covariates, which are {known}")
     return schema.positions[name]
 

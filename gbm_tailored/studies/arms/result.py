@@ -24,7 +24,7 @@ from ..pipeline.options import Options
 from ..pipeline.split import average
 from ..report.page import comparison_page
 from ..report.summary import design_notes, wrapped
-from ..results.base import Result, diagnostics_document, saved
+from ..results.base import OF_SURVIVAL, Result, diagnostics_document, saved
 from ..results.baseline import WeightedArm
 from ..results.follow_ups import FollowUps, is_binary
 from .analysis import ArmFit, ArmsAnalysis
@@ -77,7 +77,7 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
     _arm_fits: dict[Label, list[ArmFit]] | None = None
 
     _ENTRY_POINT: ClassVar = "compare_arms"
-    _NOT_OFFERED: ClassVar = {name: _USE_A_CONTRAST.format(name) for name in _OF_ONE_EFFECT}
+    _NOT_OFFERED: ClassVar = {name: _USE_A_CONTRAST.format(name) for name in _OF_ONE_EFFECT} | OF_SURVIVAL
     _SUMMARIES: ClassVar = ("baseline", "outcome_is_binary")
 
     @classmethod

@@ -19,7 +19,7 @@ from ..heterogeneity.cluster_levels import ClusterLevels
 from ..heterogeneity.effects import ConditionalEffects
 from ..pipeline.fitting_record import Fitting
 from ..report import page, plots, summary
-from ..results.base import TwoArmResult, diagnostics_document, saved
+from ..results.base import OF_COMPARISON, OF_SURVIVAL, TwoArmResult, diagnostics_document, saved
 from ..results.follow_ups import FollowUps, is_binary
 from ..results.row_values import RowValues
 from ..results.sensitivity import CovariateNames
@@ -121,6 +121,7 @@ class EffectResult(TwoArmResult):
     n_other_arms: int = 0
 
     _ENTRY_POINT: ClassVar = "estimate_effect"
+    _NOT_OFFERED: ClassVar = OF_SURVIVAL | OF_COMPARISON
     _SUMMARIES: ClassVar = ("baseline", "outcome_is_binary")
 
     @cached_property

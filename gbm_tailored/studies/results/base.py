@@ -35,6 +35,14 @@ if TYPE_CHECKING:
     from .follow_ups import FollowUps
 
 
+#: The follow-ups that only one kind of result has, and what the others say of them.
+OF_SURVIVAL = dict.fromkeys(
+    ("curves", "unadjusted_curves", "at_risk", "weighted_at_risk", "median_times", "risks_at"),
+    "its outcome is no time to an event; for one that is, call estimate_survival",
+)
+OF_COMPARISON = {"contrast": "the result already is one arm against another; for more arms, call compare_arms"}
+
+
 class NotOfferedError(ValueError, AttributeError):
     """A follow-up of other results does not apply to this kind. As an `AttributeError`, it keeps `hasattr` working."""
 

@@ -100,7 +100,10 @@ def _check_count(count: int) -> None:
 
 
 def _from_covariate(study: Blocks[FittedStudy], schema: Schema, name: ColumnName) -> Membership:
-    position = covariate_position(schema, name, "groups")
+    try:
+        position = covariate_position(schema, name, "groups")
+    except ValueError as error:
+        raise ValueError(f"{error}; for any other column, give its values, as in by(frame[{name!r}])") from None
 
     def column(rows: FittedStudy) -> FloatArray:
         return to_dense(rows.X.values[:, position : position + 1])[:, 0]
