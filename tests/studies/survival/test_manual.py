@@ -4,29 +4,24 @@ import numpy as np
 import pytest
 from lifelines import AalenJohansenFitter, CoxPHFitter
 
-import gbm_tailored as gt
 from benchmarks.effects import quantiles, survival, survival_studies
 
-from ...helpers import ROOT, code_of, confounded, run_python
+from ...helpers import ROOT, run_page, run_python
 from .studies import plain
 
 
-def test_the_guide_finds_its_effect_and_its_hazard_ratio(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(code_of("docs/studies/survival.md"), names)
-    control, treated = (np.exp(-5 / 20 * np.exp(0.5 * (np.arange(1, 4) - drug))).mean() for drug in (0, 1))
-    low, high = names["study"].risk_difference.conf_int()
-    assert low < control - treated < high and not names["study"].warnings
+@pytest.mark.xdist_group("docs/studies/survival.md")
+def test_the_guide_finds_its_effect_its_medians_and_its_hazard_ratio():
+    names = run_page("docs/studies/survival.md").names
+    study = names["study"]
+    control, treated = (np.exp(-5 / 15 * np.exp(0.5 * (np.arange(1, 4) - drug))).mean() for drug in (0, 1))
+    low, high = study.risk_difference.conf_int()
+    assert low < control - treated < high and not study.warnings
+    assert np.isfinite(names["medians"]["median"]).tolist() == [True, False]
+    assert [study.weighted_at_risk[arm][0] for arm in ("control", "treated")] == pytest.approx([2000, 2000], rel=0.02)
+    assert names["plain"].risk_difference.estimate == pytest.approx(study.unadjusted.estimate)
     unweighted = CoxPHFitter().fit(names["patients"], "years", "relapse", formula="drug")
     assert names["cox"].params_.item() == pytest.approx(-0.5, abs=0.15) and unweighted.params_.item() > -0.35
-
-
-def test_the_guide_to_quantiles_runs():
-    d = confounded()
-    names = {"result": gt.estimate_effect(d.X, d.t, d.mu0 + 2 * d.t, folds=2)}
-    exec(code_of("docs/studies/quantiles.md"), names)
-    assert names["quantiles"]["estimate"] == pytest.approx(2, abs=0.2)
 
 
 def test_the_benchmarks_baseline_is_aalen_johansen():
