@@ -9,6 +9,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from ..._core.inputs.covariates import Schema
+from ..._core.inputs.spelling import match_labels
 from ..._core.types import Label
 from .graph import Graph, Value, side_by_side
 
@@ -24,12 +25,14 @@ class Layout:
     names: list[str] | None = None
     #: For each column of labels, the levels in the order of the codes that the model gives them.
     levels: dict[int, list[Label]] = field(default_factory=dict)
+    #: Whether the model finds a level under another spelling.
+    matches_spellings: bool = False
 
     @classmethod
     def of(cls, schema: Schema) -> Layout:
         """Return the layout of a pilot or a classifier."""
         names = None if schema.names is None else [str(name) for name in schema.names]
-        return cls(schema.width, names, schema.categories)
+        return cls(schema.width, names, schema.categories, schema.matches_spellings)
 
     def positions_in(self, other: Layout) -> list[int]:
         """Return where each column lies in the `other` layout: by name if both have the same names."""
@@ -98,7 +101,7 @@ class Inputs:
         columns = []
         for column, position in enumerate(positions):
             if column in layout.levels:
-                columns.append(self._codes(position, layout.levels[column]))
+                columns.append(self._codes(position, layout.levels[column], layout.matches_spellings))
             else:
                 columns.append(self._number(position))
         return side_by_side(columns)
@@ -111,21 +114,35 @@ class Inputs:
             )
         return self._columns[position].cast(np.float64)
 
-    def _codes(self, position: int, levels: list[Label]) -> Value:
+    def _codes(self, position: int, levels: list[Label], matches_spellings: bool) -> Value:
         kind = self._types[position]
+        known_codes = list(range(len(levels)))
         keys: dict[str, list]
         if kind is object:
-            keys = {"keys_strings": [str(level) for level in levels]}
-            if len(set(keys["keys_strings"])) < len(levels):
+            code_of = {str(level): code for code, level in enumerate(levels)}
+            if len(code_of) < len(levels):
                 name = self._names[position]
                 raise ValueError(f"cannot export to ONNX: two levels of column {name!r} are the same as text")
+            if matches_spellings:
+                code_of = _usual_spellings(code_of) | code_of
+            keys = {"keys_strings": list(code_of)}
+            known_codes = list(code_of.values())
         elif kind is np.int64:
             keys = {"keys_int64s": np.array(levels, np.int64).tolist()}
         else:
             keys = {"keys_floats": np.array(levels, float).tolist()}
 
         unseen = -1
-        known_codes = list(range(len(levels)))
         codes = self._columns[position].apply("LabelEncoder", **keys, values_int64s=known_codes, default_int64=unseen)
         codes = codes.cast(np.float64)
         return codes.replace(codes.apply("Equal", unseen), np.nan)
+
+
+def _usual_spellings(code_of: dict[str, int]) -> dict[str, int]:
+    """Return the codes of the commonest other spellings that a model would match. ONNX compares text only exactly."""
+    spellings = []
+    for level in code_of:
+        for cased in dict.fromkeys([level, level.lower(), level.upper(), level.title(), level.capitalize()]):
+            spellings += [cased, f" {cased}", f"{cased} ", f" {cased} "]
+    matches = match_labels(spellings, list(code_of))
+    return {str(spelling): code_of[str(level)] for spelling, level in matches.items()}

@@ -78,7 +78,8 @@ def test_labels_gaps_and_unseen_levels(model):
     graph = model.fit(X, t).to_onnx()
     kinds = ["FLOAT", "STRING", "STRING", "FLOAT", "INT64", "FLOAT"]
     assert inputs_of(graph) == dict(zip(X.columns, kinds, strict=True))
-    new = pd.concat([X[:300], X[:50].assign(city="Lima"), X[:50].assign(site="elsewhere", plan=40, account=7)])
+    cities = [X[:50].assign(city=city) for city in ("Lima", "oslo ", "ZÜRICH")]
+    new = pd.concat([X[:300], *cities, X[:50].assign(site="elsewhere", plan=40, account=7)])
     assert_same_scores(graph, new, model.predict_proba(new)[:, 1])
 
 
