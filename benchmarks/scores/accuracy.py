@@ -16,8 +16,8 @@ import pandas as pd
 from benchmarks.helpers.designs import all_designs
 from benchmarks.helpers.draws import Design
 from benchmarks.helpers.runner import Records, make_parser, run_jobs, show
-from benchmarks.helpers.scoring import family_ratios, in_order, ratio_table, summarise
-from benchmarks.scores.arms import ABLATED, BALANCED, BASELINE, ESTIMANDS, PEERS, SCORES, Contest
+from benchmarks.helpers.scoring import family_ratios, ratio_table, summarise
+from benchmarks.scores.arms import ABLATED, BALANCED, BASELINE, ESTIMANDS, PEERS, SCORES, TUNED_WAYS, Contest
 
 SUITES = {
     "scores": [*SCORES, *BALANCED],
@@ -42,19 +42,29 @@ def work(data_dir: Path | None, design: str, seed: int, arms: list[str]) -> Reco
 
 
 def _by_family(records: pd.DataFrame, baseline: str, arms: list[str]) -> pd.DataFrame:
-    """Return a column for each arm, with its estimators' ratios side by side."""
-    ratios = in_order(np.exp(family_ratios(records, baseline).log_ratio).unstack("estimator")).dropna(axis=1, how="all")
-    return ratios.apply(lambda row: " / ".join(f"{x:.2f}" for x in row.dropna()), axis=1).unstack("arm")[arms]
+    """Return the RMSE ratios, with a row for each family and a column for each arm and estimator."""
+    ratios = np.exp(family_ratios(records, baseline).log_ratio)
+    return ratios.unstack(["arm", "estimator"])[arms].dropna(axis=1, how="all")
+
+
+def with_baseline(records: pd.DataFrame) -> pd.DataFrame:
+    """Add the arm `BASELINE`: for each design and estimator, a copy of the tuned way that has the lower RMSE."""
+    cell = ["design", "estimator"]
+    tuned = records[records.arm.isin(TUNED_WAYS)]
+    squares = (tuned.error**2).groupby([tuned[key] for key in [*cell, "arm"]]).mean()
+    winners = squares.unstack("arm").idxmin(axis=1).rename("arm").reset_index()
+    return pd.concat([tuned.merge(winners).assign(arm=BASELINE), records], ignore_index=True)
 
 
 def report_scores(records: pd.DataFrame) -> None:
+    records = with_baseline(records)
     for held_out, part in records.groupby("held_out"):
         smd = part.groupby("arm").largest_smd.median().rename("median largest SMD")
         title = "designs that no tuning saw" if held_out else "tuning designs"
         show(f"RMSE ratio to {BASELINE}, on {title}", ratio_table(part, BASELINE).join(smd))
     for rule in ("mse", "log"):
         arms = [f"{way}, {rule}" for way in (*_SHOWN_BY_FAMILY, "cross-fitted XGBoost")]
-        show(f"IPW / Hajek by family, rule {rule}", _by_family(records, BASELINE, arms))
+        show(f"By family, rule {rule}", _by_family(records, BASELINE, arms), 2)
 
 
 def report_main(records: pd.DataFrame) -> None:
@@ -78,6 +88,9 @@ def report_estimands(records: pd.DataFrame) -> None:
 
 def report_ablation(records: pd.DataFrame) -> None:
     show("RMSE ratio to the default", ratio_table(records, "default"))
+
+
+REPORTS = {"scores": report_scores, "main": report_main, "ablation": report_ablation, "estimands": report_estimands}
 
 
 def main() -> None:
@@ -109,9 +122,7 @@ def main() -> None:
         records[field] = [getattr(designs[name], field) for name in records.design]
     summarise(records, ["design", "arm", "estimator"]).to_csv(stem.with_suffix(".csv"))
 
-    {"scores": report_scores, "main": report_main, "ablation": report_ablation, "estimands": report_estimands}[
-        options.suite
-    ](records)
+    REPORTS[options.suite](records)
     print(f"\nBias, MAE, RMSE, coverage, width and time for each design: {stem.with_suffix('.csv')}")
 
 

@@ -20,6 +20,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
 from benchmarks.helpers.draws import Draw
+from benchmarks.scores.score_models import CAREFUL_PARAMS, CAREFUL_ROUNDS
 from gbm_tailored._core.inputs.encoding import read_covariates
 from gbm_tailored._core.rows.blocks import Blocks
 from gbm_tailored._core.rows.records import Study
@@ -28,7 +29,9 @@ from gbm_tailored.weighting.cross_fitting.fitting import CrossFitter
 from gbm_tailored.weighting.cross_fitting.memory import MemoryBackend
 
 Folds = list[tuple[np.ndarray, np.ndarray]]
+#: The baseline is whichever of two ways has the lower RMSE, in each design and for each estimator.
 BASELINE = "tuned log-loss"
+TUNED_WAYS = ["log-loss, stopped early", "log-loss, careful"]
 CAREFUL = {"max_depth": 3, "learning_rate": 0.05, "n_estimators": 150}
 
 
@@ -40,7 +43,7 @@ def stratified_folds(draw: Draw, seed: int, count: int = 5) -> Folds:
     return list(StratifiedKFold(count, shuffle=True, random_state=seed).split(draw.X, draw.t))
 
 
-def tuned_log_loss(draw: Draw, folds: Folds, patience: int = 30, most: int = 1000) -> np.ndarray:
+def stopped_log_loss(draw: Draw, folds: Folds, patience: int = 30, most: int = 1000) -> np.ndarray:
     """XGBoost at depth 3 and rate 0.1, with the number of rounds that has the lowest out-of-fold log-loss."""
     fits = []
     for train, test in folds:
@@ -58,6 +61,16 @@ def tuned_log_loss(draw: Draw, folds: Folds, patience: int = 30, most: int = 100
         if step >= best_step + patience:
             break
     return best_scores
+
+
+def careful_log_loss(draw: Draw, folds: Folds) -> np.ndarray:
+    """XGBoost with the careful settings."""
+    params = CAREFUL_PARAMS | {"objective": "binary:logistic"}
+    scores = np.empty(len(draw.t))
+    for train, test in folds:
+        booster = xgboost.train(params, xgboost.DMatrix(draw.X[train], draw.t[train]), CAREFUL_ROUNDS)
+        scores[test] = booster.inplace_predict(draw.X[test])
+    return scores
 
 
 def plain_training(library: str, rule: str, draw: Draw, folds: Folds) -> np.ndarray:
@@ -88,7 +101,7 @@ _CLASSIFIERS = {"XGBoost": gt.TailoredXGBClassifier, "LightGBM": gt.TailoredLGBM
 _WAYS = list(itertools.product(("mse", "log"), _CLASSIFIERS))
 #: Scores that never see the outcome.
 SCORES: dict[str, Callable[[Draw, Folds], Any]] = {
-    BASELINE: tuned_log_loss,
+    **dict(zip(TUNED_WAYS, (stopped_log_loss, careful_log_loss), strict=True)),
     **{f"plain {library}, {rule}": partial(plain_training, library, rule) for rule, library in _WAYS},
     **{f"cross-fitted {library}, {rule}": partial(_cross_fit, _CLASSIFIERS[library](rule)) for rule, library in _WAYS},
     "regression start alone": partial(_cross_fit, gt.TailoredLGBMClassifier(n_estimators=1, learning_rate=1e-9)),

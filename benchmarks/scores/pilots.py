@@ -1,5 +1,6 @@
 """The objectives' expected IPW and Hajek errors over tuned log-loss's, with and without a pilot.
 
+Tuned log-loss is the better of early stopping and careful settings, in each case and for each estimator.
 Each population of populations.py is taken at four base rates and three sizes, with good and with poor overlap.
 The smallest size also compares the rules "mse" and "log" under each way of training.
 """
@@ -26,27 +27,30 @@ SIZES = (5000, 30_000, 200_000)
 #: The standard deviation of the true logits.
 OVERLAPS = {"good": 0.8, "poor": 1.8}
 ERRORS = ["ipw", "hajek"]
+#: The fields that make a case. Its draws differ in their seed.
+CASE = ["family", "rate", "rows", "overlap"]
 BASELINE = "tuned log"
+TUNED_WAYS = ["stopped log", "careful log"]
 Method = Callable[[Case], np.ndarray]
 
 AT_EVERY_SIZE: dict[str, Method] = {
-    BASELINE: lambda case: case.tuned("log"),
+    "stopped log": lambda case: case.stopped_early("log"),
+    "careful log": lambda case: case.careful(),
     "true scores": lambda case: case.population.e,
     "pilot alone": lambda case: case.pilot.predict_proba(case.population.X)[:, 1],
     "pilot mse": lambda case: case.trees("XGBoost", pilot=case.pilot),
     "pilot mse, LightGBM": lambda case: case.trees("LightGBM", pilot=case.pilot),
     "plain mse": lambda case: case.trees("XGBoost"),
-    "stock log": lambda case: case.stock("log"),
 }
 AT_SMALLEST_SIZE: dict[str, Method] = {
     "plain mse, LightGBM": lambda case: case.trees("LightGBM"),
+    "stock log": lambda case: case.stock("log"),
     "stock mse": lambda case: case.stock("mse"),
     "plain log": lambda case: case.trees("XGBoost", "log"),
-    "tuned mse": lambda case: case.tuned("mse"),
+    "stopped mse": lambda case: case.stopped_early("mse"),
     "pilot log": lambda case: case.trees("XGBoost", "log", case.pilot),
 }
 METHODS = AT_EVERY_SIZE | AT_SMALLEST_SIZE
-CASE = ["family", "rate", "rows", "overlap", "seed"]
 
 
 @lru_cache(1)
@@ -55,65 +59,78 @@ def _case(family: str, rate: float, rows: int, overlap: str, seed: int, data_dir
 
 
 def work(family: str, rate: float, rows: int, overlap: str, seed: int, method: str, data_dir: str) -> Records:
-    warnings.simplefilter("ignore", gt.DataWarning)  # A sample may lack a population's rarest categories.
+    """Return one method's errors on one sample."""
     case = _case(family, rate, rows, overlap, seed, data_dir)
-    return [case.errors(METHODS[method](case)) | {"warned": case.is_warned()}]
+    with warnings.catch_warnings():
+        # A sample may lack a population's rarest categories, and stock settings are wrong for "mse" on purpose.
+        warnings.simplefilter("ignore", gt.TailoredWarning)
+        scores = METHODS[method](case)
+    return [case.errors(scores) | {"warned": case.is_warned()}]
 
 
-def make_jobs(families: list[str], sizes: list[int], draws: int) -> list[Job]:
-    """The smallest size has `draws` samples of each case. The others have one, and their overlaps alternate."""
+def make_jobs(families: list[str], sizes: list[int], draws: int, both_overlaps: bool = False) -> list[Job]:
+    """Return a job for each method on each sample.
+
+    The overlaps alternate from case to case, unless `both_overlaps` are asked for. The smallest size has `draws`
+    samples of each case, and the others one.
+    """
     jobs = []
-    studies = list(product(enumerate(families), enumerate(RATES), enumerate(OVERLAPS)))
-    for rows, ((i, family), (j, rate), (k, overlap)) in product(sizes, studies):
-        is_smallest = rows == min(sizes)
-        if not is_smallest and (i + j + k + sizes.index(rows)) % 2:
+    for rows, family, rate, overlap in product(sizes, families, RATES, OVERLAPS):
+        turn = sizes.index(rows) + families.index(family) + RATES.index(rate) + list(OVERLAPS).index(overlap)
+        if turn % 2 and not both_overlaps:
             continue
-        for seed, method in product(range(draws if is_smallest else 1), METHODS if is_smallest else AT_EVERY_SIZE):
-            jobs.append(dict(zip(CASE, (family, rate, rows, overlap, seed), strict=True)) | {"method": method})
+        is_smallest = rows == min(sizes)
+        seeds = range(draws if is_smallest else 1)
+        methods = METHODS if is_smallest else AT_EVERY_SIZE
+        case = {"family": family, "rate": rate, "rows": rows, "overlap": overlap}
+        jobs += [case | {"seed": seed, "method": method} for seed, method in product(seeds, methods)]
     return jobs
 
 
-def log_ratios(records: pd.DataFrame, baseline: str) -> pd.DataFrame:
-    """Return the log of each RMSE over that of `baseline`, with one row for all draws of a case."""
-    squares = records.assign(**records[ERRORS] ** 2).groupby([*CASE[:-1], "method"], sort=False)
+def log_ratios(records: pd.DataFrame, baselines: list[str]) -> pd.DataFrame:
+    """Return the log of each RMSE over the lowest of the `baselines`, with one row for all draws of a case."""
+    squares = records.assign(**records[ERRORS] ** 2).groupby([*CASE, "method"], sort=False)
     logs = np.log(squares[ERRORS].mean()) / 2
-    ratios = logs.sub(logs.xs(baseline, level="method")).assign(warned=squares.warned.mean() > 0.5).reset_index()
+    best_baseline = logs.query("method in @baselines").groupby(CASE).min()
+    ratios = logs.sub(best_baseline).assign(warned=squares.warned.mean() > 0.5).reset_index()
     return ratios.assign(kind=np.where(ratios.family.isin(placebos.TABLES), "real", "simulated"))
 
 
-def cells(ratios: pd.DataFrame, index: list[str], column: str, summary: str = "mean") -> pd.DataFrame:
-    """Return "IPW / Hajek" in each cell: geometric means, or with `summary` "max" the largest."""
-    values = np.exp(ratios.groupby([*index, column])[ERRORS].agg(summary))
-    return values.apply(lambda row: f"{row.ipw:.2f} / {row.hajek:.2f}", axis=1).unstack(column)
+def table(ratios: pd.DataFrame, index: list[str], column: str, summary: str = "mean") -> pd.DataFrame:
+    """Return each estimator's geometric means, or with `summary` "max" its largest ratios."""
+    logs = ratios.groupby([*index, column])[ERRORS].agg(summary)
+    return np.exp(logs).unstack(column)
 
 
 def report(records: pd.DataFrame) -> None:
-    ratios = log_ratios(records, BASELINE).query("method != @BASELINE")
-    by_size = ratios.groupby(["method", "kind", "family", "rows"], as_index=False)[ERRORS].mean()
-    everywhere = by_size[by_size.method.isin(AT_EVERY_SIZE)]
+    """Print the tables of docs/evidence/pilot-evidence.md, and some finer ones."""
+    ratios = log_ratios(records, TUNED_WAYS)
+    everywhere = ratios[ratios.method.isin(AT_EVERY_SIZE)]
     kinds = pd.concat([everywhere, everywhere.assign(kind="all")])
-    show("Over tuned log-loss; each family and size counts once", cells(kinds, ["method"], "kind"))
-    show("By size", cells(by_size, ["kind", "method"], "rows"))
-    show("By overlap", cells(ratios[ratios.method.isin(AT_EVERY_SIZE)], ["method"], "overlap"))
+    show(f"Over {BASELINE}-loss", table(kinds, ["method"], "kind"), 2)
+    show("By size", table(ratios, ["method"], "rows"), 2)
+    show("By overlap", table(everywhere, ["method"], "overlap"), 2)
 
     trees = ratios[ratios.method.str.startswith(("pilot mse", "plain mse"))]
-    show("By size and share treated", cells(trees, ["method", "rows"], "rate"))
-    show("By family", cells(everywhere, ["kind", "family"], "method"))
-    show("The worst single case", cells(ratios, ["method"], "kind", "max"))
-    beyond = (ratios[ERRORS] > np.log([1.3, 1.0])).groupby(ratios.method).mean()
-    show("The share of single cases above 1.3 / 1.0", beyond, 2)
+    show("By size and share treated", table(trees, ["method", "rows"], "rate"), 2)
+    show("By family", table(trees, ["kind", "family"], "method"), 2)
+    show("The worst single case", table(ratios, ["method"], "kind", "max"), 2)
+    beyond = (ratios[ERRORS] > np.log(1.3)).groupby(ratios.method).mean()
+    show("The share of single cases above 1.3", beyond, 2)
 
     plain = ratios[ratios.method.str.startswith("plain mse")]
-    show("Plain trees, by whether params warns", cells(plain, ["method", "rows"], "warned"))
+    show("Plain trees, by whether params warns", table(plain, ["method", "rows"], "warned"), 2)
+    _report_rules(records[records.rows == records.rows.min()])
 
-    smallest = records[records.rows == records.rows.min()]
-    pairs = [
-        log_ratios(smallest, f"{way} log").query(f"method == '{way} mse'")
-        for way in ("stock", "plain", "tuned", "pilot")
-    ]
+
+def _report_rules(records: pd.DataFrame) -> None:
+    pairs = []
+    for way in ("stock", "plain", "stopped", "pilot"):
+        ratios = log_ratios(records, [f"{way} log"])
+        pairs.append(ratios[ratios.method == f"{way} mse"])
     rules = pd.concat(pairs)
-    rules["study"] = np.where(rules.rate.between(0.2, 0.8), "even arms, ", "rare arm, ") + rules.overlap + " overlap"
-    show('"mse" over "log", trained in the same way', cells(rules, ["method"], "study"))
+    rules["arms"] = np.where(rules.rate.between(0.2, 0.8), "even arms", "rare arm")
+    show('"mse" over "log", trained in the same way', table(rules, ["method"], "arms"), 2)
 
 
 def main() -> None:
@@ -121,9 +138,13 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", default=list(REPORTING), choices=[*REPORTING, *TUNING])
     parser.add_argument("--rows", nargs="+", type=int, default=list(SIZES))
     parser.add_argument("--draws", type=int, default=1, help="samples of each case at the smallest size")
+    parser.add_argument("--both-overlaps", action="store_true", help="twice the cases; by default they alternate")
     options = parser.parse_args()
     families = [name for name in options.families if options.data_dir or name not in placebos.TABLES]
-    jobs = make_jobs(families[:1], [2000], 1) if options.quick else make_jobs(families, options.rows, options.draws)
+    if options.quick:
+        jobs = make_jobs(families[:1], [2000], 1)
+    else:
+        jobs = make_jobs(families, options.rows, options.draws, options.both_overlaps)
     jobs = [job | {"data_dir": str(options.data_dir or "")} for job in jobs]
     report(run_jobs(work, jobs, options.out / "pilots.jsonl", options.workers))
 

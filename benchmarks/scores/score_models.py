@@ -15,8 +15,14 @@ import gbm_tailored as gt
 from benchmarks.scores.populations import Population, Sample
 
 STOCK_ROUNDS = 100
-#: Tuning compares every tenth round, on 10,000 rows of the population, until three in turn bring nothing.
-_STRIDE, _JUDGING_ROWS, _PATIENCE, _MOST_ROUNDS = 10, 10_000, 3, 1000
+#: What a user who has tuned XGBoost by hand might settle on.
+CAREFUL_PARAMS = {"max_depth": 4, "learning_rate": 0.05, "subsample": 0.8, "min_child_weight": 5}
+CAREFUL_ROUNDS = 300
+#: Early stopping compares every tenth round, on 10,000 rows of the population, until three in turn bring nothing.
+_STRIDE = 10
+_JUDGING_ROWS = 10_000
+_PATIENCE = 3
+_MOST_ROUNDS = 1000
 
 
 @dataclass
@@ -41,7 +47,7 @@ class Case:
         rows, counts = self._distinct
         return xgboost.QuantileDMatrix(self.sample.numbers[rows], self.sample.t[rows], weight=counts)
 
-    def tuned(self, rule: str = "log") -> np.ndarray:
+    def stopped_early(self, rule: str = "log") -> np.ndarray:
         """XGBoost at depth 3 and rate 0.1, for the rounds with the lowest expected loss in the population.
 
         Those are the rounds that cross-validation estimates. With "mse", the penalties are the objective's.
@@ -61,6 +67,12 @@ class Case:
                     break
         best = booster[: _STRIDE * (int(np.argmin(losses)) + 1)]
         return loss.inverse_link(best.inplace_predict(self.population.numbers, predict_type="margin"))
+
+    def careful(self) -> np.ndarray:
+        """Log-loss in XGBoost, with the careful settings. It samples rows, so repeated ones are not merged."""
+        matrix = xgboost.QuantileDMatrix(self.sample.numbers, self.sample.t)
+        booster = xgboost.train(CAREFUL_PARAMS | {"objective": "binary:logistic"}, matrix, CAREFUL_ROUNDS)
+        return booster.inplace_predict(self.population.numbers)
 
     def stock(self, rule: str = "log") -> np.ndarray:
         """XGBoost with its own defaults, depth 6 among them, for 100 rounds."""

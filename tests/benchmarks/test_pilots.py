@@ -30,4 +30,14 @@ def test_every_method_runs_and_is_reported(monkeypatch, capsys):
     records = pd.DataFrame([job | pilots.work(**job, data_dir="")[0] for job in jobs])
     pilots.report(records)
     hajek = records.set_index("method").hajek
-    assert hajek["true scores"] < hajek[pilots.BASELINE] and "| stock mse |" in capsys.readouterr().out
+    assert hajek["true scores"] < hajek["stopped log"] and "| stock mse |" in capsys.readouterr().out
+
+
+def test_the_baseline_is_the_better_way_for_each_estimator():
+    case = {"family": "skewed", "rate": 0.3, "rows": 100, "overlap": "good", "warned": False}
+    errors = {"stopped log": (1, 8), "careful log": (4, 2), "plain mse": (3, 3)}
+    records = pd.DataFrame(
+        [case | {"method": name, "ipw": ipw, "hajek": hajek} for name, (ipw, hajek) in errors.items()]
+    )
+    ratios = pilots.log_ratios(records, pilots.TUNED_WAYS).set_index("method")
+    assert np.exp(ratios.loc["plain mse", pilots.ERRORS].astype(float)).tolist() == pytest.approx([3, 1.5])
