@@ -26,7 +26,7 @@ LOGISTIC = ("binary:logistic", "reg:logistic")
 #: The parameters of `XGBoostObjective.params` that have two spellings.
 _SPELLINGS = (("learning_rate", "eta"), ("reg_alpha", "alpha"), ("reg_lambda", "lambda"), ("gamma", "min_split_loss"))
 #: From this version on, DART's weights are saved among the trees. Earlier versions load the trees without them.
-TREE_WEIGHTS_FROM = (3, 3)
+TREE_WEIGHTS_FROM = (3, 4)
 #: From this version on, ``base_score`` is saved as a list, which earlier versions load as 0.5.
 LISTED_START_FROM = (3, 1)
 
