@@ -17,8 +17,7 @@ from gbm_tailored.plugin.boosters import xgb
 
 from .fitting import LGBM, XGB, both, data_set, own_margins, reloaded, train
 
-pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning")
-LOST_START = "ignore:.*which LightGBM does not keep"
+pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning", "ignore:.*which LightGBM does not keep")
 
 
 def stored_copies(booster, folder):
@@ -28,7 +27,6 @@ def stored_copies(booster, folder):
 
 
 @both
-@pytest.mark.filterwarnings(LOST_START)
 @pytest.mark.parametrize("base_rate", [None, 0.4])
 @pytest.mark.parametrize("start", ["none", "zero", "constant", "pilot"])
 @pytest.mark.parametrize("continued", [False, True])
