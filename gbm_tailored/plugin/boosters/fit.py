@@ -94,7 +94,7 @@ class StepLimit:
     _OVERSHOT_LOGITS = 4.0
 
     def __init__(self, rule: Rule, scale: Scale, penalties: Penalties, can_change: bool) -> None:
-        one_logit = float(rule.weight(0.5)) / 4
+        one_logit = rule._one_logit
         logits, distances = self._WIDE if can_change else self._FIXED
         self._scale = scale
         self._near = self._OVERSHOT_LOGITS * one_logit

@@ -27,6 +27,8 @@ LOGISTIC = ("binary:logistic", "reg:logistic")
 _SPELLINGS = (("learning_rate", "eta"), ("reg_alpha", "alpha"), ("reg_lambda", "lambda"), ("gamma", "min_split_loss"))
 #: From this version on, DART's weights are saved among the trees. Earlier versions load the trees without them.
 TREE_WEIGHTS_FROM = (3, 4)
+#: From this version on, a leaf's gain under ``max_delta_step`` is (|G| - l1)²/(H + l2), and not (G² - l1²)/(H + l2).
+NEW_GAIN_FROM = (3, 4)
 #: From this version on, ``base_score`` is saved as a list, which earlier versions load as 0.5.
 LISTED_START_FROM = (3, 1)
 

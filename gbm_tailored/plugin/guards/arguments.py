@@ -29,7 +29,9 @@ def is_objective(value: object) -> bool:
 
 def is_for_a_classifier() -> bool:
     """Say whether one of the package's classifiers runs the fit. It gives its own advice, in its own terms."""
-    return any(module.startswith(("gbm_tailored.weighting.", "gbm_tailored.dask.")) for module, _ in callers())
+    return any(
+        module.startswith(("gbm_tailored.weighting.classifiers.", "gbm_tailored.dask.")) for module, _ in callers()
+    )
 
 
 def check_base_rate(base_rate: object) -> float:

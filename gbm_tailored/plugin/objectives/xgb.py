@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._core.inputs.arms import Arms
 from ..._core.types import FloatArray
 from .. import guards
 from ..boosters import Booster, Model, Params, xgb
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 #: The arguments of `predict` that describe the rows, and all that ``Booster.inplace_predict`` takes.
 _MATRIX_ARGUMENTS = {"missing", "base_margin"}
 _IN_PLACE_ARGUMENTS = _MATRIX_ARGUMENTS | {"iteration_range"}
+
+#: Under XGBoost 3.4's gain, trees after a pilot fit more noise at the same L1 penalty. On the tuning families of
+#: benchmarks/scores, this factor brings the scores' divergence from the truth back to that under 3.2.
+_L1_FACTOR_FOR_NEW_GAIN = 1.35
 
 
 class XGBoostObjective(Objective):
@@ -68,6 +74,12 @@ class XGBoostObjective(Objective):
     def classifier_params(self, t: ArrayLike, sample_weight: ArrayLike | None = None) -> dict[str, Any]:
         """Return `params` as keyword arguments for ``XGBClassifier``, which cannot take a margin as ``base_score``."""
         return self.params(t, sample_weight) | {"base_score": 0.5, "objective": self, "eval_metric": self.metric}
+
+    def _recipe_after_pilot(self, arms: Arms) -> Recipe:
+        recipe = super()._recipe_after_pilot(arms)
+        if xgb.installed_version() < xgb.NEW_GAIN_FROM:
+            return recipe
+        return replace(recipe, l1=_L1_FACTOR_FOR_NEW_GAIN * recipe.l1)
 
     def _params(self, recipe: Recipe) -> Params:
         start = {"base_score": recipe.start} if self.base_rate is None else {}

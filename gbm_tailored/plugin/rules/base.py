@@ -149,6 +149,11 @@ class Rule(ABC):
 
     # ---- For the package's own callers, whose arrays are already float vectors ----
 
+    @property
+    def _one_logit(self) -> float:
+        """The change of raw margin that moves a score of 1/2 by one logit."""
+        return float(self.weight(0.5)) / 4
+
     def _log_loss_scale(self, base_rate: float) -> Scale:
         """Return the scale on which a margin of 0 has the score `base_rate`, and log-loss's slope and Hessian there."""
         factor = float(self.weight(base_rate)) * base_rate * (1 - base_rate)

@@ -19,10 +19,10 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.types import FilePath, Seed
 from ..._core.warnings import SettingWarning, warn
+from ...plugin.boosters import explained
 from ...plugin.boosters.fit import Penalties
 from ...plugin.guards.penalties import sized_for_log_loss
 from ...plugin.objectives.base import Objective
-from ...plugin.objectives.errors import explained
 from ...plugin.objectives.settings import ROUNDS, Recipe, beyond_chance, bin_count, plain_trees_lose
 from ...plugin.pilot.margins import pilot_margins
 from ...plugin.pilot.model import Pilot, fit_pilot_terms, read_signs

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.files import FileFormat
 from ..._core.inputs.covariates import schema_from_json, schema_to_json
 from ..._core.types import FilePath
-from ...plugin.objectives.errors import explained
+from ...plugin.boosters import explained
 from ...plugin.pilot.terms.model import TermModel
 from ...plugin.rules import rule_from_json
 from .settings import Params

@@ -5,6 +5,7 @@ import warnings
 import lightgbm
 import numpy as np
 import pytest
+import xgboost
 from lightgbm.basic import _ConfigAliases
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -160,3 +161,15 @@ def test_monotone_constraints_hold_for_the_whole_score_or_are_noticed(kind):
         objective = kind(pilot=pilot, base_rate=t.mean())
         p = objective.predict(train(objective, constraint, X, t), np.sort(X, axis=0))
         assert np.diff(p).min() > -1e-6
+
+
+def test_the_l1_penalty_after_a_pilot_goes_with_the_gain_that_xgboost_uses(data):
+    def two_leaves(margins, matrix):
+        return np.array([3.0, -3.0]), np.ones(2)
+
+    params = {"alpha": 1, "lambda": 0, "max_delta_step": 100, "min_child_weight": 0}
+    stump = xgboost.train(params, xgboost.DMatrix([[0.0], [1.0]], [0, 1]), 1, obj=two_leaves)
+    factor = {2 * (3**2 - 1): 1.0, 2 * (3 - 1) ** 2: 1.35}[stump.get_score(importance_type="gain")["f0"]]
+    pilot = LogisticRegression().fit(data.X, data.t)
+    ours, unchanged = (kind(pilot=pilot).params(data.t)["reg_alpha"] for kind in (XGB, LGBM))
+    assert ours == pytest.approx(factor * unchanged)
