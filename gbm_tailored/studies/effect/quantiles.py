@@ -84,7 +84,7 @@ class _ArmDistribution:
         return expit(logit(np.clip(probability, 0, 1)) - self.shift)
 
     def _value_at(self, probability: float) -> float:
-        return self.weighted.quantile(self.weighted_level(probability))
+        return float(self.weighted.quantile(self.weighted_level(probability)))
 
     def quantile(self, probability: float, level: float) -> _Quantile:
         """Return the corrected distribution's quantile at `probability`, with limits at the confidence `level`."""

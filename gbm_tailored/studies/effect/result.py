@@ -94,8 +94,8 @@ class EffectResult(TwoArmResult):
     estimand: str
     propensity: NativeSeries
     raw_propensity: NativeSeries
-    mu0: NativeSeries = RowValues()  # noqa: RUF009
-    mu1: NativeSeries = RowValues()  # noqa: RUF009
+    mu0: NativeSeries
+    mu1: NativeSeries
     weights: NativeSeries
     fold: NativeSeries
     diagnostics: Diagnostics
@@ -119,6 +119,10 @@ class EffectResult(TwoArmResult):
     _fitting: Fitting | None = field(default=None)
     arm_labels: tuple[Label, Label] | None = None
     n_other_arms: int = 0
+
+    if not TYPE_CHECKING:  # A checker would take these for defaults.
+        mu0 = RowValues()
+        mu1 = RowValues()
 
     _ENTRY_POINT: ClassVar = "estimate_effect"
     _NOT_OFFERED: ClassVar = OF_SURVIVAL | OF_COMPARISON

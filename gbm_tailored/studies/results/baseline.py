@@ -14,7 +14,7 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.column_sums import ColumnSums, expanded_sums, safe_divide
 from ..._core.rows.records import FittedStudy
 from ..._core.table import Table
-from ..._core.types import BoolArray, FloatArray, Label
+from ..._core.types import BoolArray, FloatArray, IntArray, Label
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Term(NamedTuple):
 def _flags(study: Blocks[FittedStudy], schema: Schema) -> BoolArray:
     """Mark the columns that hold only 0 and 1, apart from missing values."""
 
-    def other_values(rows: FittedStudy) -> FloatArray:
+    def other_values(rows: FittedStudy) -> IntArray:
         cells = rows.X.values.data if schema.sparse else rows.X.values
         is_other = (cells != 0) & (cells != 1) & ~np.isnan(cells)
         if schema.sparse:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .base import Result
     from .follow_ups import FollowUps
 
-#: A pickle fetches series of up to a million rows: about 100 MB for all of them, which any client can hold.
+#: A pickle fetches series of up to a million rows: under 200 MB for all of them, which a client can hold.
 MOST_FETCHED_ROWS = 1_000_000
 
 

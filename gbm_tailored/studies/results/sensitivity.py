@@ -25,7 +25,7 @@ from .follow_ups import FollowUps
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CovariateNames = Iterable[ColumnName]
+CovariateNames = Sequence[ColumnName]
 
 #: A confounder's share of the weights must stay below 1, at which they would be infinite.
 _LARGEST_SHARE = 0.9999

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -241,10 +241,11 @@ def predict_risks(
     hazards = Hazards(event, competing, censoring, _largest_weights(study, len(grid)), grid.time_lost(study))
 
     def with_grades(rows: GridStudy, grades: list[IntArray]) -> GradedStudy:
-        names = ("event_grades", "competing_grades", "censoring_grades")
-        return GradedStudy(**rows.parts(), **dict(zip(names, grades, strict=True)), time=rows.y)
+        return GradedStudy(
+            **rows.parts(), time=rows.y, event_grades=grades[0], competing_grades=grades[1], censoring_grades=grades[2]
+        )
 
-    def with_predictions(rows: GradedStudy, fields: dict[str, FloatArray]) -> FittedSurvival:
+    def with_predictions(rows: GradedStudy, fields: dict[str, Any]) -> FittedSurvival:
         return FittedSurvival(**rows.parts() | fields)
 
     graded = study.combine(side_by_side([event_grades, competing_grades, censoring_grades]), with_grades)
@@ -264,13 +265,15 @@ def with_observed_events(split: Split) -> Split:
 def with_fixed_effects(study: Blocks[FittedSurvival], matched_sets: bool) -> Blocks[FittedSurvival]:
     """Return the study with its predicted risks and areas corrected within clusters."""
 
-    def residuals(rows: FittedSurvival) -> np.ndarray:
-        return np.column_stack([rows.residuals(), rows.area - np.where(rows.t, rows.area1, rows.area0)])
+    def residuals(rows: FittedSurvival) -> FloatArray:
+        predicted_area = np.where(rows.t, rows.area1, rows.area0)
+        return np.column_stack([rows.residuals(), rows.area - predicted_area])
 
-    def corrected(rows: FittedSurvival, corrections: np.ndarray) -> FittedSurvival:
+    def corrected(rows: FittedSurvival, corrections: FloatArray) -> FittedSurvival:
         (risk0, area0), (risk1, area1) = corrections
         return replace(
             rows, mu0=rows.mu0 + risk0, mu1=rows.mu1 + risk1, area0=rows.area0 + area0, area1=rows.area1 + area1
         )
 
-    return study.combine(FixedEffects.fit(study, residuals, matched_sets).corrections(study), corrected)
+    fixed_effects = FixedEffects.fit(study, residuals, matched_sets)
+    return study.combine(fixed_effects.corrections(study), corrected)

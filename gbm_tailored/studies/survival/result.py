@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._core.inputs.roles import Roles, is_name
 from ..._core.inputs.validation import ARM_NAMES, check_choice, refuse_rows
 from ..._core.table import Table
-from ..._core.types import ColumnName, ColumnOrName, FilePath, FloatArray, Label, NativeSeries
+from ..._core.types import ColumnName, ColumnOrName, FilePath, Label, NativeSeries
 from ..._core.warnings import warn
 from ...weighting.diagnostics import Diagnostics
 from ...weighting.estimators.intervals import Estimate
@@ -211,7 +211,8 @@ class SurvivalResult(TwoArmResult):
 
         Between the times of `curve_table`, a risk rises in step with its arm's observed events.
         """
-        wanted, are_durations = read_times(times if np.ndim(times) else [times], "times")
+        listed: Any = times if np.ndim(times) else [times]
+        wanted, are_durations = read_times(listed, "times")
         if are_durations and self.time_unit is None:
             raise ValueError("times holds durations, but the study's times had no unit; give numbers")
         tied = snap(wanted, self._kaplan_meier.times)
@@ -238,7 +239,7 @@ class SurvivalResult(TwoArmResult):
         """
         return reading_off.median_times(self.curve_table(level, adjusted=adjusted), self._kaplan_meier)
 
-    def _at_round_times(self, by_arm: FloatArray) -> Table:
+    def _at_round_times(self, by_arm: np.ndarray) -> Table:
         is_round = np.isin(self._curves.times, round_times(self.horizon))
         control, treated = by_arm[:, is_round]
         return Table({"time": self._curves.times[is_round], "treated": treated, "control": control})
