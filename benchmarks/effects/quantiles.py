@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import gbm_tailored as gt
-from benchmarks.effects.survival import run, with_means
+from benchmarks.effects.survival import root_mean_square, run, with_means
 from benchmarks.helpers.runner import Records, show
 from benchmarks.helpers.survival_designs import QUANTILES, TUNING_QUANTILES, quantile_study, true_quantile_effects
 
@@ -17,18 +17,29 @@ LEVELS = (0.25, 0.5, 0.9)
 
 def weighted_quantiles(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     order = np.argsort(y)
-    return y[order][np.searchsorted(weights[order].cumsum() / weights.sum(), LEVELS)]
+    shares = weights[order].cumsum() / weights.sum()
+    return y[order][np.searchsorted(shares, LEVELS)]
 
 
 def work(family: str, rows: int, seed: int) -> Records:
+    """Return one draw's error and coverage at each quantile."""
     warnings.simplefilter("ignore")
-    frame, truth = quantile_study(family, rows, seed), true_quantile_effects(family, LEVELS)
+    frame = quantile_study(family, rows, seed)
+    truth = true_quantile_effects(family, LEVELS)
     result = gt.estimate_effect(frame, "t", "y", random_state=seed, progress=False)
-    table, y, t = result.quantile_effects(LEVELS), frame.y.to_numpy(), frame.t.to_numpy()
-    control, treated = (weighted_quantiles(y[t == arm], result.weights[t == arm]) for arm in (0, 1))
-    columns = {"quantile": LEVELS, "error": table["estimate"] - truth, "baseline": treated - control - truth}
-    columns |= {"covered": 1.0 * ((table["ci_low"] <= truth) & (truth <= table["ci_high"]))}
-    return pd.DataFrame(columns | {"std_error": table["std_error"]}).to_dict("records")
+    table = result.quantile_effects(LEVELS)
+
+    arms = frame.assign(weight=result.weights).groupby("t")
+    control, treated = (weighted_quantiles(arm.y.to_numpy(), arm.weight.to_numpy()) for _, arm in arms)
+    is_covered = (table["ci_low"] <= truth) & (truth <= table["ci_high"])
+    columns = {
+        "quantile": LEVELS,
+        "error": table["estimate"] - truth,
+        "baseline": treated - control - truth,
+        "covered": is_covered.astype(float),
+        "std_error": table["std_error"],
+    }
+    return pd.DataFrame(columns).to_dict("records")
 
 
 def main() -> None:
@@ -36,7 +47,7 @@ def main() -> None:
     coverage = records.pivot_table("covered", ["rows", "family"], "quantile", sort=False)
     show("Coverage of 95% intervals", with_means(coverage.assign(all=coverage.mean(axis=1))))
     cells = records.groupby(["rows", "family", "quantile"], sort=False)[["error", "baseline", "std_error"]]
-    sizes = cells.agg(lambda values: np.sqrt(np.mean(values**2)))
+    sizes = cells.agg(root_mean_square)
     ratios = {"RMSE / weighted": sizes.error / sizes.baseline, "RMSE / std_error": sizes.error / sizes.std_error}
     show("Mean over the quantiles", pd.DataFrame(ratios).groupby(["rows", "family"], sort=False).mean(), 2)
 

@@ -31,52 +31,81 @@ def weighted_curve(time: np.ndarray, status: np.ndarray, weights: np.ndarray) ->
     """Return the distinct times, and the weighted Aalen-Johansen risk at each."""
     times, position = np.unique(time, return_inverse=True)
     at_risk = np.bincount(position, weights)[::-1].cumsum()[::-1]
-    events, endings = (np.bincount(position, weights * marked) / at_risk for marked in (status == 1, status != 0))
-    return times, np.cumsum(np.r_[1, np.cumprod(1 - endings)[:-1]] * events)
+    event_hazard = np.bincount(position, weights * (status == 1)) / at_risk
+    any_hazard = np.bincount(position, weights * (status != 0)) / at_risk
+    event_free = np.r_[1, np.cumprod(1 - any_hazard)[:-1]]
+    return times, np.cumsum(event_free * event_hazard)
 
 
 def weighted_kaplan_meier(frame: pd.DataFrame) -> dict[str, float]:
-    X, t, time, status = frame.filter(like="x"), *(frame[name].to_numpy() for name in ("t", "time", "status"))
-    p = LogisticRegression(C=np.inf, max_iter=1000).fit(X, t).predict_proba(X)[:, 1]
-    weights, risks, areas = np.where(t, 1 / p, 1 / (1 - p)), [], []
-    for arm in (0, 1):
-        times, curve = weighted_curve(time[t == arm], status[t == arm], weights[t == arm])
+    """Return the baseline's two differences, from curves that are weighted by logistic scores."""
+    X = frame.filter(like="x")
+    scores = LogisticRegression(C=np.inf, max_iter=1000).fit(X, frame.t).predict_proba(X)[:, 1]
+    frame = frame.assign(weight=np.where(frame.t, 1 / scores, 1 / (1 - scores)))
+    risks = []
+    areas = []
+    for _, arm in frame.groupby("t"):
+        times, curve = weighted_curve(arm.time.to_numpy(), arm.status.to_numpy(), arm.weight.to_numpy())
         risks.append(curve[times <= HORIZON][-1])
         areas.append(np.diff(curve, prepend=0) @ np.maximum(HORIZON - times, 0))
     return {"risk_difference": risks[1] - risks[0], "restricted_mean_difference": areas[0] - areas[1]}
 
 
-def work(family: str, rows: int, seed: int) -> Records:
+def fit(frame: pd.DataFrame, seed: int) -> gt.SurvivalResult | None:
+    """Return the study at its defaults, or None if an arm's follow-up ends before the horizon."""
     warnings.simplefilter("ignore")
-    frame = survival_study(family, rows, seed)
     try:
-        result = gt.estimate_survival(frame, "t", "time", "status", HORIZON, random_state=seed, progress=False)
+        return gt.estimate_survival(frame, "t", "time", "status", HORIZON, random_state=seed, progress=False)
     except ValueError as error:
         if "beyond the follow-up" not in str(error):
             raise
-        return [{"quantity": "refused"}]
-    curves, baseline = result.curves, weighted_kaplan_meier(frame)
-    control, treated = true_risks(family, curves["time"])
+        return None
+
+
+def _at_horizon(result: gt.SurvivalResult, family: str, baseline: dict[str, float]) -> Records:
+    control, treated = true_risks(family, np.array([HORIZON]))[:, 0]
     truths = {
-        "risk_difference": treated[-1] - control[-1],
+        "risk_difference": treated - control,
         "restricted_mean_difference": true_restricted_mean_difference(family),
-        "risk_treated": treated[-1],
-        "risk_control": control[-1],
-        "risk_ratio": treated[-1] / control[-1],
+        "risk_treated": treated,
+        "risk_control": control,
+        "risk_ratio": treated / control,
     }
     records: Records = []
     for name, truth in truths.items():
         found = result.ratio() if name == "risk_ratio" else getattr(result, name)
         low, high = found.conf_int()
-        errors = {"error": found.estimate - truth, "baseline": baseline.get(name, np.nan) - truth}
-        figures = {"std_error": found.std_error, "warned": bool(result.warnings)}
-        records.append({"quantity": name, "covered": float(low <= truth <= high)} | errors | figures)
-    for name, curve in {"risk_treated": treated, "risk_control": control, "difference": treated - control}.items():
-        pointwise = (curves[f"{name}_low"] <= curve) & (curve <= curves[f"{name}_high"])
-        in_band = (curves[f"{name}_band_low"] <= curve) & (curve <= curves[f"{name}_band_high"])
+        records.append(
+            {
+                "quantity": name,
+                "covered": float(low <= truth <= high),
+                "error": found.estimate - truth,
+                "baseline": baseline.get(name, np.nan) - truth,
+                "std_error": found.std_error,
+                "warned": bool(result.warnings),
+            }
+        )
+    return records
+
+
+def _over_time(curves: gt.Table, family: str) -> Records:
+    control, treated = true_risks(family, curves["time"])
+    records: Records = []
+    for name, truth in {"risk_treated": treated, "risk_control": control, "difference": treated - control}.items():
+        pointwise = (curves[f"{name}_low"] <= truth) & (truth <= curves[f"{name}_high"])
+        in_band = (curves[f"{name}_band_low"] <= truth) & (truth <= curves[f"{name}_band_high"])
         records.append({"quantity": "pointwise", "covered": pointwise[1:].mean()})
         records.append({"quantity": "bands", "covered": float(in_band.all())})
     return records
+
+
+def work(family: str, rows: int, seed: int) -> Records:
+    """Return one draw's errors and coverage."""
+    frame = survival_study(family, rows, seed)
+    result = fit(frame, seed)
+    if result is None:
+        return [{"quantity": "refused"}]
+    return _at_horizon(result, family, weighted_kaplan_meier(frame)) + _over_time(result.curves, family)
 
 
 def with_means(table: pd.DataFrame) -> pd.DataFrame:
@@ -85,23 +114,37 @@ def with_means(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([table, means]).sort_index(level="rows", sort_remaining=False, kind="stable")
 
 
+def root_mean_square(errors: pd.Series) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
 def ratio_error(cell: pd.DataFrame) -> float:
     """Return the Monte Carlo standard error of the ratio of the two RMSEs, by the delta method."""
-    ours, baseline = cell.error**2, cell.baseline**2
-    return float(np.sqrt(ours.mean() / baseline.mean()) * (ours / ours.mean() - baseline / baseline.mean()).sem() / 2)
+    ours = cell.error**2
+    baseline = cell.baseline**2
+    relative_error = (ours / ours.mean() - baseline / baseline.mean()).sem() / 2
+    return float(np.sqrt(ours.mean() / baseline.mean()) * relative_error)
 
 
 def report(records: pd.DataFrame) -> None:
-    refused, records = records[records.quantity == "refused"], records[records.quantity != "refused"]
-    print(f"\n{len(refused)} draws were refused, since an arm's follow-up ended before the horizon.")
-    coverage = records.pivot_table("covered", ["rows", "family"], "quantity", sort=False)
+    is_refused = records.quantity == "refused"
+    print(f"\n{is_refused.sum()} draws were refused, since an arm's follow-up ended before the horizon.")
+    coverage = records[~is_refused].pivot_table("covered", ["rows", "family"], "quantity", sort=False)
     show("Coverage of 95% limits", with_means(coverage), 3)
     for quantity in ("risk_difference", "restricted_mean_difference"):
         cells = records[records.quantity == quantity].groupby(["rows", "family"], sort=False)
-        ours, baseline = (cells[name].agg(lambda errors: np.sqrt(np.mean(errors**2))) for name in ("error", "baseline"))
-        table = {"draws": cells.size(), "bias": cells.error.mean(), "std_error": cells.std_error.mean(), "RMSE": ours}
-        table |= {"Kaplan-Meier's": baseline, "ratio": ours / baseline}
-        table |= {"±": cells[["error", "baseline"]].apply(ratio_error), "warned": cells.warned.mean().astype(float)}
+        ours = cells.error.agg(root_mean_square)
+        baseline = cells.baseline.agg(root_mean_square)
+        table = {
+            "draws": cells.size(),
+            "bias": cells.error.mean(),
+            "std_error": cells.std_error.mean(),
+            "RMSE": ours,
+            "Kaplan-Meier's": baseline,
+            "ratio": ours / baseline,
+            "±": cells[["error", "baseline"]].apply(ratio_error),
+            "warned": cells.warned.mean().astype(float),
+        }
         show(quantity, pd.DataFrame(table).sort_index(level="rows", sort_remaining=False), 4)
 
 

@@ -5,25 +5,17 @@ The families are those of survival.py. The treatment is still confounded, and st
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-import gbm_tailored as gt
-from benchmarks.effects.survival import run, with_means
+from benchmarks.effects.survival import fit, run, with_means
 from benchmarks.helpers.runner import Records, show
-from benchmarks.helpers.survival_designs import HORIZON, SURVIVAL, TUNING_SURVIVAL, survival_study, true_median
+from benchmarks.helpers.survival_designs import SURVIVAL, TUNING_SURVIVAL, survival_study, true_median
 
 
 def work(family: str, rows: int, seed: int) -> Records:
     """Return one draw's decisions at the 5% level, and the share of its arms whose median's limits hold the truth."""
-    warnings.simplefilter("ignore")
-    frame = survival_study(family, rows, seed, has_effect=False)
-    try:
-        result = gt.estimate_survival(frame, "t", "time", "status", HORIZON, random_state=seed, progress=False)
-    except ValueError as error:
-        if "beyond the follow-up" not in str(error):
-            raise
+    result = fit(survival_study(family, rows, seed, has_effect=False), seed)
+    if result is None:
         return []
     truth = true_median(family, arm=0)
     medians = result.median_times()

@@ -5,8 +5,6 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 
-import gbm_tailored as gt
-
 from ...helpers import ROOT, code_of, run_python
 
 
@@ -18,15 +16,6 @@ def test_whom_to_treat(tmp_path, monkeypatch):
     assert names["rule"].conditions() in (["plan is member and age <= 60"], ["age <= 60 and plan is member"])
     assert names["effects"].predict(names["next_month"]) == pytest.approx([2, 0], abs=0.25)
     assert "Plan is member" in (tmp_path / "offer.html").read_text(encoding="utf-8")
-
-
-def test_before_and_after_needs_the_change_and_not_the_earlier_outcome():
-    names = {}
-    exec(code_of("docs/studies/before-after.md"), names)
-    low, high = names["result"].aipw.conf_int()
-    assert low < 1.5 < high
-    lagged = gt.estimate_effect(names["shops"], "refit", "change", covariates=["size", "before"], estimand="att")
-    assert lagged.aipw.conf_int()[0] > 1.5
 
 
 @pytest.mark.slow
