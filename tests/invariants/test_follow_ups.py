@@ -10,6 +10,7 @@ import re
 from dataclasses import dataclass, replace
 from functools import cache
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -395,7 +396,8 @@ def test_a_model_that_cannot_be_pickled_costs_only_what_needs_it(kind):
 def test_a_result_on_dask_and_its_pickle(kind, client):
     case = make_case(kind, "dask", client, sample_weight="weight", groups="school")
     copy = pickled(case)
-    assert_answers_all(case, kind)
+    with dask.config.set(scheduler=client):
+        assert_answers_all(case, kind)
     assert_answers_all(copy, kind, has_rows=False)
 
 
