@@ -1,8 +1,9 @@
-"""The level and the power of the test of the ranking, and the coverage of intervals for a rule's gain.
+"""With the default models: the level and the power of the tests that the effect varies, and the coverage of intervals.
 
 The studies are the designs of effect_designs.py, as they are and with their effect made constant, and the placebo
-studies of placebos.py. The given rule treats the half of the rows that confounding favours, or that have the higher
-outcome. The learnt rule has a cost equal to the average effect, so that the choice is hard.
+studies of placebos.py. The given policy treats the half of the rows that confounding favours, or that have the higher
+outcome. The learnt policy has a cost equal to the average effect, so that the choice is hard. The projection is on the
+first three numeric covariates and on the given policy's decision.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ CONSTANT = ("constant", "mild", "strong")
 
 @dataclass(frozen=True)
 class Case:
-    """A study with a given rule, and the rows on which any rule's true gain is computed."""
+    """A study with a given policy, and the rows on which any policy's true gain is computed."""
 
     X: Any
     study: Draw
@@ -60,44 +61,70 @@ def real(name: str, setting: str, seed: int, data_dir: Path) -> Case:
     return Case(found.frame, found.draw, given, found.frame, effect, given)
 
 
+def covers(gain: gt.Estimate, true_gain: float) -> float:
+    """Return 1 if the interval covers, or NaN for a policy that treats no one, and so gains exactly 0."""
+    low, high = gain.conf_int()
+    return float(low <= true_gain <= high) if gain.std_error else np.nan
+
+
+def projection_coverage(result: gt.EffectResult, case: Case) -> float:
+    """Return the share of the projection's intervals that cover the coefficients of the true effect."""
+    study, new = (pd.DataFrame(X).select_dtypes("number") for X in (case.X, case.new_X))
+    usable = study.columns[study.notna().all() & new.notna().all() & (study.nunique() > 1)][:3]
+    columns = study[usable].rename(columns=str).assign(given=case.given)
+    design = np.c_[np.ones(len(new)), new[usable], case.new_given]
+    truth = np.linalg.lstsq(design, case.new_effect, rcond=None)[0]
+    try:
+        table = result.projection(columns)
+    except ValueError:  # The decision repeats a covariate.
+        return np.nan
+    return float(np.mean((table["ci_low"] <= truth) & (truth <= table["ci_high"])))
+
+
+def groups_reject(effects: gt.ConditionalEffects) -> float:
+    try:
+        return float(effects.groups(4).equality_p_value < 0.05)
+    except ValueError:  # A group lacks an arm.
+        return np.nan
+
+
 def work(study: str, setting: str, seed: int, rows: int, data_dir: str | None) -> Records:
     warnings.simplefilter("ignore")
     is_real = setting in placebos.SELECTION
     case = real(study, setting, seed, Path(str(data_dir))) if is_real else simulated(study, setting, seed, rows)
     result = gt.estimate_effect(case.X, case.study.t, case.study.y, random_state=seed, progress=False, n_jobs=1)
-    effects, cost = result.conditional_effects(), float(case.new_effect.mean())
-    rule, ranking = effects.policy(cost), effects.ranking
-
-    def covers(gain: gt.Estimate, treat: np.ndarray) -> float:
-        """A rule that treats no one gains exactly 0, and is not counted."""
-        low, high = gain.conf_int()
-        return float(low <= np.mean(treat * (case.new_effect - cost)) <= high) if gain.std_error else np.nan
-
+    effects = result.conditional_effects()
+    cost = float(case.new_effect.mean())
+    net_benefit = case.new_effect - cost
+    policy = effects.policy(cost)
+    learnt_gain = np.mean(policy.predict(case.new_X) * net_benefit)
     figures = {
-        "rejects": float(ranking.p_value < 0.05),
-        "z": ranking.estimate / (ranking.std_error or 1),
-        "given rule covered": covers(result.policy_gain(case.given, cost), case.new_given),
-        "learnt rule covered": covers(rule.gain, rule.predict(case.new_X)),
+        "ranking rejects": float(effects.ranking.p_value < 0.05),
+        "groups reject": groups_reject(effects),
+        "projection covers": projection_coverage(result, case),
+        "given policy covered": covers(result.policy_gain(case.given, cost), np.mean(case.new_given * net_benefit)),
+        "learnt policy covered": covers(policy.gain, learnt_gain),
+        "learnt gain's error, in SE": (policy.gain.estimate - learnt_gain) / (policy.gain.std_error or np.nan),
     }
     if setting in CONSTANT:
         outcomes = result.predict(case.X)
-        ours, difference = effects.predict(case.X), outcomes["mu1"] - outcomes["mu0"]
-        figures |= {"squared error": np.mean(ours**2), "the difference's": np.mean(difference**2)}
-    return [figures | {"warned": float(bool(result.warnings))}]
+        figures["squared error"] = np.mean(effects.predict(case.X) ** 2)
+        figures["the difference's"] = np.mean((outcomes["mu1"] - outcomes["mu0"]) ** 2)
+    return [figures]
 
 
-def summarise(records: pd.DataFrame, by: Any) -> pd.DataFrame:
+def summarise(records: pd.DataFrame, by: str | list[str]) -> pd.DataFrame:
     groups = records.groupby(by)
-    shares = groups[["rejects", "given rule covered", "learnt rule covered", "warned"]].mean()
-    counts = {"runs": groups.size(), "learnt rules": groups["learnt rule covered"].count()}
-    return shares.assign(**counts, **{"mean z": groups.z.mean(), "sd of z": groups.z.std()})
+    means = groups[list(records.loc[:, "ranking rejects":"learnt gain's error, in SE"])].mean()
+    counts = {"runs": groups.size(), "learnt policies": groups["learnt policy covered"].count()}
+    return means.assign(**counts)
 
 
 def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--tuning", action="store_true", help="the designs and tables that are open to tuning")
     parser.add_argument("--rows", type=int, default=1500, help="of a simulated study")
-    draws = {"constant": 16, "varying": 8, "mild": 12, "strong": 12, "varied": 3}
+    draws = {"constant": 6, "varying": 3, "mild": 3, "strong": 3, "varied": 1}
     for setting, count in draws.items():
         parser.add_argument(f"--{setting}", type=int, default=count, help="draws of each study in this setting")
     options = parser.parse_args()
@@ -118,7 +145,7 @@ def main() -> None:
     errors = records.groupby(["setting", "study"])[["squared error", "the difference's"]].mean().dropna()
     logs = np.log(errors["squared error"] / errors["the difference's"]).groupby("setting").mean() / 2
     show("Without an effect: our RMSE over that of the outcome models' difference", np.exp(logs).to_frame("ratio"), 2)
-    show("Share of runs that reject", records.pivot_table("rejects", "study", "setting"), 2)
+    show("Share of runs in which the groups differ", records.pivot_table("groups reject", "study", "setting"), 2)
 
 
 if __name__ == "__main__":
