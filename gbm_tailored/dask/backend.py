@@ -28,8 +28,10 @@ from ..weighting.cross_fitting.folds import Folds, FoldsLike, held_out_rows, tra
 from ..weighting.cross_fitting.other_models import RowReader, ScoreModel, seeded_copy
 from .blocks import DistributedBlocks
 from .cluster import Cluster
+from .collective import TreeRows
 from .folds import assign_folds
-from .training import StopWhen, TreeRows, as_arrays, train_lightgbm, train_xgboost, tree_margins
+from .training import StopWhen, train_lightgbm, train_xgboost, training_parts, tree_margins
+from .xgboost_member import EvaluationLog
 
 #: Each worker has its own threads, and XGBoost itself must name unknown parameters here.
 _LOCAL_ONLY = ("nthread", "num_threads", "validate_parameters")
@@ -51,7 +53,7 @@ def _xgboost_params(job: RegressionJob) -> dict[str, Any]:
     }
 
 
-def _held_out_losses(log: dict[str, dict[str, list[float]]]) -> list[float]:
+def _held_out_losses(log: EvaluationLog) -> list[float]:
     """Return the log-loss or the squared error after each round, from XGBoost's evaluation log."""
     held_out = log["held_out"]
     if "logloss" in held_out:
@@ -100,15 +102,18 @@ class DaskBackend:
 
         client = self.cluster.client
         params = {key: value for key, value in job.params.items() if key not in _LOCAL_ONLY}
-        train = as_arrays(design.map(tree_rows), schema, with_xgboost)
+        train = training_parts(design.map(tree_rows), schema, with_xgboost)
+        booster: Any
         if with_xgboost:
             stop = [StopWhen(lambda booster, _: ends_flat(booster))] if job.until_flat else []
             options = {"obj": XGBoostObjective(job.rule), "callbacks": stop}
             fit = partial(train_xgboost, client, schema, params, job.rounds, train, [], **options)
+            booster, _ = self.cluster.watch(fit)
         else:
             params["objective"] = job.rule.derivatives  # The objective would warn of a wrapper that nobody sees.
-            fit = partial(train_lightgbm, client, schema, params, job.rounds, train, job.until_flat)
-        booster, _ = self.cluster.watch(fit)
+            booster = self.cluster.watch(
+                lambda: train_lightgbm(client, schema, params, job.rounds, train, job.until_flat)
+            )
         return booster, lambda: design.store(margins, booster)
 
     def fit_scores(
@@ -131,10 +136,10 @@ class DaskBackend:
         def tree_rows(rows: Study) -> TreeRows:
             return TreeRows(rows.X.values, rows.y, rows.w, start(rows.X.values))
 
-        train = as_arrays(training_rows(job.rows, job.folds, fold).map(tree_rows), self.schema)
+        train = training_parts(training_rows(job.rows, job.folds, fold).map(tree_rows), self.schema)
         test = []
         if rounds is None:
-            test = as_arrays(held_out_rows(job.rows, job.folds, fold).map(tree_rows), self.schema)
+            test = training_parts(held_out_rows(job.rows, job.folds, fold).map(tree_rows), self.schema)
         fit = partial(train_xgboost, self.cluster.client, self.schema, _xgboost_params(job), train=train, test=test)
         if not test:
             booster, _ = self.cluster.watch(partial(fit, rounds or settings.least_rounds))

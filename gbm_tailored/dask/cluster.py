@@ -13,6 +13,7 @@ from concurrent.futures import CancelledError, Future, wait
 from typing import Any, TypeVar
 
 import cloudpickle
+import dask.dataframe
 import distributed
 import pandas as pd
 from dask.utils import funcname
@@ -43,14 +44,21 @@ def in_background(call: Callable[[], T]) -> Future[T]:
     return outcome
 
 
+def finishes_soon(outcome: Future[Any], seconds: float = LOOK_INTERVAL) -> bool:
+    """Wait for at most some `seconds`, and say whether the call behind `outcome` has ended."""
+    return bool(wait([outcome], timeout=seconds).done)
+
+
 class _Pickled:
     """A function that is pickled once. Dask would do so twice for each task, which takes longer than most tasks."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.__name__, self.pickled = funcname(function), cloudpickle.dumps(function)
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.__name__ = funcname(function)
+        self.pickled = cloudpickle.dumps(function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return cloudpickle.loads(self.pickled)(*arguments)
+    def __call__(self, *arguments: object) -> object:
+        function = cloudpickle.loads(self.pickled)
+        return function(*arguments)
 
 
 def _digest(part: pd.DataFrame) -> bytes:
@@ -63,6 +71,7 @@ def _digest(part: pd.DataFrame) -> bytes:
 
 
 def _unchanged(part: pd.DataFrame, number: int, digest: bytes) -> pd.DataFrame:
+    """Return the partition, or raise if it does not have the `digest` that it had at first."""
     if _digest(part) != digest:
         raise WorkerLostError(
             f"partition {number} was lost with its worker, and came back with other rows or in another order, as after "
@@ -74,18 +83,25 @@ def _unchanged(part: pd.DataFrame, number: int, digest: bytes) -> pd.DataFrame:
 class Cluster:
     """A client, and the `workers` that it was last seen to have."""
 
-    def __init__(self, client: Any) -> None:
-        self.client, self.workers = client, sorted(client.nthreads())
+    def __init__(self, client: distributed.Client) -> None:
+        self.client = client
+        self.workers: list[str] = sorted(client.nthreads())
 
     def present(self) -> list[str]:
-        """Return the workers that the cluster has now."""
+        """Return the addresses of the workers that the cluster has at this moment."""
         workers = sorted(self.client.nthreads())
-        self.workers = workers or self.workers
+        if workers:
+            self.workers = workers
         return workers
 
     def were_retired(self, workers: Iterable[str]) -> bool:
         """Say whether all these workers, which have left, did so in good order."""
-        return all(any(event.get("expected") for _, event in self.client.get_events(worker)) for worker in workers)
+
+        def was_retired(worker: str) -> bool:
+            events = self.client.get_events(worker)
+            return any(event.get("expected") for _, event in events)
+
+        return all(map(was_retired, workers))
 
     def watch(self, call: Callable[[], T]) -> T:
         """Return ``call()``. Dask's errors for work and data that it cannot recover become a `WorkerLostError`."""
@@ -106,28 +122,37 @@ class Cluster:
                 "that held scattered data; load the frame afresh, and call again"
             ) from error
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, home: int | None = None) -> Any:
+    def submit(
+        self, function: Callable[..., object], *arguments: object, home: int | None = None
+    ) -> distributed.Future:
         """Start a task. Partition number `home` has a preferred worker, so that all workers get a like share."""
-        workers = self.workers
-        place = {} if home is None else {"workers": [workers[home % len(workers)]], "allow_other_workers": True}
-        return self.watch(lambda: self.client.submit(_Pickled(function), *arguments, pure=False, **place))
+        placement = {}
+        if home is not None:
+            preferred = self.workers[home % len(self.workers)]
+            placement = {"workers": [preferred], "allow_other_workers": True}
+        task = _Pickled(function)
+        return self.watch(lambda: self.client.submit(task, *arguments, pure=False, **placement))
 
-    def submit_each(self, function: Callable[..., Any], items: Sequence[Any], *shared: Any) -> list[Any]:
+    def submit_each(
+        self, function: Callable[..., object], items: Sequence[object], *shared: object
+    ) -> list[distributed.Future]:
         """Start ``function(item, *shared)`` for each item."""
-        columns = [list(items), *([value] * len(items) for value in shared)]
-        return self.watch(lambda: self.client.map(_Pickled(function), *columns, pure=False))
+        repeated = [[value] * len(items) for value in shared]
+        task = _Pickled(function)
+        return self.watch(lambda: self.client.map(task, list(items), *repeated, pure=False))
 
-    def gather(self, futures: Any) -> Any:
-        """Return the futures' values, or raise if no worker is left to compute them."""
-        outcome, last_seen = in_background(lambda: self.client.gather(futures)), time.monotonic()
-        while not wait([outcome], timeout=LOOK_INTERVAL).done:
+    def gather(self, futures: object) -> Any:
+        """Return the value of a future, or those of a list or dict of futures. Raise if no worker is left for them."""
+        outcome = in_background(lambda: self.client.gather(futures))
+        workers_last_seen = time.monotonic()
+        while not finishes_soon(outcome):
             if self.present():
-                last_seen = time.monotonic()
-            elif time.monotonic() - last_seen > _PATIENCE:
+                workers_last_seen = time.monotonic()
+            elif time.monotonic() - workers_last_seen > _PATIENCE:
                 raise WorkerLostError("lost the workers, and none is left; call again once the cluster has some")
         return self.watch(outcome.result)
 
-    def load(self, frame: Any) -> list[Any]:
+    def load(self, frame: dask.dataframe.DataFrame) -> list[distributed.Future]:
         """Return a future of each partition. One that is computed again must be the same, since its folds are kept."""
         if not self.workers:
             raise ValueError("client has no workers; call client.wait_for_workers first")

@@ -25,25 +25,35 @@ def _read(inbox: queue.SimpleQueue[Any]) -> None:
         os._exit(0)
 
 
-def _train(receive: Callable[[], Any], send: Callable[[Any], None]) -> None:
+def _train(receive: Callable[[], Any], send: Callable[[object], None]) -> None:
+    """Hold the whole conversation with the worker."""
     import lightgbm
 
-    def ask(question: Any) -> Any:
+    def ask(question: object) -> Any:
         send(question)
         return receive()
 
-    params, rounds, until_flat, categorical, sample, matrices, label, weight, start = receive()
-    layout = {"categorical_feature": categorical, "params": params}
-    bins = lightgbm.Dataset(sample, **layout)
-    rows = lightgbm.Dataset(matrices, label, bins, weight, init_score=start, **layout).construct()
-    del matrices
+    job = receive()
+    layout = {"categorical_feature": job["categorical"], "params": job["params"]}
+    bins = lightgbm.Dataset(job["sample"], **layout)
+    rows = lightgbm.Dataset(
+        job.pop("matrices"),  # Once they are binned, nothing else keeps them in memory.
+        job["label"],
+        reference=bins,
+        weight=job["weight"],
+        init_score=job["start"],
+        **layout,
+    ).construct()
+
     with socket.socket() as reserved:
         reserved.bind(("", 0))
-        network = ask(reserved.getsockname()[1])
+        _, free_port = reserved.getsockname()
+        network = ask(free_port)
     rows.params |= network  # A data set's parameters override its booster's.
-    booster = lightgbm.Booster(params | network, rows)
-    for _ in range(rounds):
-        if booster.update(fobj=lambda margins, _: ask(margins)) and until_flat:
+    booster = lightgbm.Booster(job["params"] | network, rows)
+    for _ in range(job["rounds"]):
+        is_flat = booster.update(fobj=lambda margins, _: ask(margins))
+        if is_flat and job["until_flat"]:
             break
     send(booster.model_to_string())
 
@@ -56,7 +66,7 @@ def main() -> None:
     with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as outbox:
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # LightGBM's log must not get among the messages.
 
-        def send(message: Any) -> None:
+        def send(message: object) -> None:
             pickle.dump(message, outbox, pickle.HIGHEST_PROTOCOL)
             outbox.flush()
 

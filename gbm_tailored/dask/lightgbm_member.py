@@ -11,9 +11,10 @@ import pickle
 import re
 import subprocess
 import sys
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,29 @@ from .collective import Member, Share, explained
 _CHILD = Path(__file__).with_name("lightgbm_child.py")
 #: The learners that share out rows, and not columns.
 _ROW_LEARNERS = ("data", "data_parallel", "voting", "voting_parallel")
+#: LightGBM's default of `min_data_in_leaf`.
+_STOCK_LEAF_ROWS = 20
+
+
+@dataclass(frozen=True)
+class _Child:
+    """The process in which the trees grow."""
+
+    process: subprocess.Popen[bytes]
+
+    def ask(self, request: object) -> Any:
+        """Send a request, and return the child's answer or raise its error."""
+        assert self.process.stdin is not None and self.process.stdout is not None
+        pickle.dump(request, self.process.stdin, pickle.HIGHEST_PROTOCOL)
+        self.process.stdin.flush()
+        answer = pickle.load(self.process.stdout)
+        if isinstance(answer, Exception):
+            raise explained("LightGBM", str(answer))
+        return answer
 
 
 @contextmanager
-def _child_process(member: Member) -> Iterator[Any]:
+def _child_process(member: Member) -> Iterator[_Child]:
     """Start the child, which ends with the block, or as soon as the fit is called off."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     child = subprocess.Popen([sys.executable, _CHILD], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
@@ -39,7 +59,7 @@ def _child_process(member: Member) -> Iterator[Any]:
 
     in_background(kill_when_called_off)
     try:
-        yield child
+        yield _Child(child)
     except (EOFError, OSError, pickle.UnpicklingError) as error:
         member.check()
         raise WorkerLostError(
@@ -52,59 +72,68 @@ def _child_process(member: Member) -> Iterator[Any]:
             pass
 
 
-def _network(params: dict[str, Any], member: Member, free_port: int) -> dict[str, Any]:
-    """Meet the other members, and return LightGBM's parameters for reaching them. Ports that the user gave are kept."""
-    if member.count == 1:
-        return {"tree_learner": "serial", "machines": None, "num_machines": 1}
-    given = re.findall(r"([\w.-]+):(\d+)", str(params.get("machines")))
-    machines, seen = [], Counter[str]()
-    for host, port in member.meet("ports", (member.host, params.get("local_listen_port", free_port))):
-        listed = [int(number) for name, number in given if name == host]
-        machines.append((host, listed[seen[host]] if seen[host] < len(listed) else int(port)))
-        seen[host] += 1
+def _machines(params: dict[str, Any], member: Member, free_port: int) -> list[tuple[str, int]]:
+    """Meet the other members, and return the host and the port of each. Ports that the user gave are kept."""
+    given_ports = defaultdict(list)
+    for host, port in re.findall(r"([\w.-]+):(\d+)", str(params.get("machines"))):
+        given_ports[host].append(port)
+
+    own_port = params.get("local_listen_port", free_port)
+    machines = []
+    for host, offered_port in member.meet("ports", (member.host, own_port)):
+        port = given_ports[host].pop(0) if given_ports[host] else offered_port
+        machines.append((host, int(port)))
     if len(set(machines)) < len(machines):
         raise ValueError("booster_params gives one port to several workers of a host; leave out local_listen_port")
+    return machines
+
+
+def _network(params: dict[str, Any], member: Member, free_port: int) -> dict[str, Any]:
+    """Return LightGBM's parameters for training together with the other members."""
+    if member.count == 1:
+        return {"tree_learner": "serial", "machines": None, "num_machines": 1}
+    machines = _machines(params, member, free_port)
+    _, own_port = machines[member.rank]
     learner = params.get("tree_learner")
+    leaf_rows = int(params.get("min_data_in_leaf", _STOCK_LEAF_ROWS))
     return {
         "tree_learner": learner if learner in _ROW_LEARNERS else "data",
         "machines": ",".join(f"{host}:{port}" for host, port in machines),
         "num_machines": member.count,
-        "local_listen_port": machines[member.rank][1],
+        "local_listen_port": own_port,
         # These learners only estimate a leaf's rows, and fail a check of their own if the estimate may be 0.
-        "min_data_in_leaf": max(int(params.get("min_data_in_leaf", 20)), 1),
+        "min_data_in_leaf": max(leaf_rows, 1),
     }
 
 
-def fit_lightgbm(
-    params: dict[str, Any],
-    rounds: int,
-    categorical: list[int],
-    until_flat: bool,
-    member: Member,
-    share: Share,
-    sample: np.ndarray,
-) -> str | None:
-    """Train on a share of the rows, with the bins of the `sample`. The first member returns the model's text.
+@dataclass(frozen=True)
+class LightGBMJob:
+    """What every member needs. ``params["objective"]`` maps labels, margins and weights to their derivatives."""
 
-    ``params["objective"]`` maps labels, margins and weights to the gradient and the Hessian.
-    """
-    derivatives = params["objective"]
-    params = params | {"objective": "none", "num_threads": member.threads}
-    matrices, *columns = zip(*share.train, strict=True)
-    label, weight, start = map(np.concatenate, columns)
+    params: dict[str, Any]
+    rounds: int
+    #: The positions of the columns that hold categories.
+    categorical: list[int]
+    #: Whether to stop at the first tree that has no split.
+    until_flat: bool
 
-    with _child_process(member) as child:
-
-        def ask(request: Any) -> Any:
-            pickle.dump(request, child.stdin, pickle.HIGHEST_PROTOCOL)
-            child.stdin.flush()
-            answer = pickle.load(child.stdout)
-            if isinstance(answer, Exception):
-                raise explained("LightGBM", str(answer))
-            return answer
-
-        free_port = ask((params, rounds, until_flat, categorical, sample, list(matrices), label, weight, start))
-        answer = ask(_network(params, member, free_port))
-        while not isinstance(answer, str):
-            answer = ask(derivatives(label, answer, weight))
-    return answer if member.rank == 0 else None
+    def fit_lightgbm(self, member: Member, share: Share, sample: np.ndarray) -> str | None:
+        """Train on a share of the rows, with the bins of the `sample`. The first member returns the model's text."""
+        derivatives = self.params["objective"]
+        params = self.params | {"objective": "none", "num_threads": member.threads}
+        label = np.concatenate([part.label for part in share.train])
+        weight = np.concatenate([part.weight for part in share.train])
+        request = vars(self) | {
+            "params": params,
+            "sample": sample,
+            "matrices": [part.values for part in share.train],
+            "label": label,
+            "weight": weight,
+            "start": np.concatenate([part.start for part in share.train]),
+        }
+        with _child_process(member) as child:
+            free_port = child.ask(request)
+            answer = child.ask(_network(params, member, free_port))
+            while not isinstance(answer, str):  # Until the model's text comes, each answer is a round's margins.
+                answer = child.ask(derivatives(label, answer, weight))
+        return answer if member.rank == 0 else None

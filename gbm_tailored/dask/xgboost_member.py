@@ -4,49 +4,58 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xgboost
 from xgboost.tracker import RabitTracker
 
-from .collective import Member, Share, explained
+from ..weighting.classifiers.xgb import feature_types
+from .collective import Member, Share, TreeRows, explained
 
 #: Seconds that the members, all of them ready, get to connect to one another, and later to part.
 _CONNECTING = 120
+
+#: The loss after each round, by the names of the rows and of the metric.
+EvaluationLog = dict[str, dict[str, list[float]]]
 
 
 class _Batches(xgboost.DataIter):
     """Hands XGBoost one part at a time, so that the rows are never copied into one matrix."""
 
-    def __init__(self, parts: list[Any], types: list[str]) -> None:
+    def __init__(self, parts: list[TreeRows], types: list[str]) -> None:
         super().__init__()
-        self.parts, self.types = parts, types
+        self.parts = parts
+        self.types = types
         self.reset()
 
     def reset(self) -> None:
         self.remaining = iter(self.parts)
 
     def next(self, input_data: Callable[..., None]) -> bool:
-        if (part := next(self.remaining, None)) is None:
+        rows = next(self.remaining, None)
+        if rows is None:
             return False
-        values, label, weight, start = part
-        input_data(data=values, label=label, weight=weight, base_margin=start, feature_types=self.types)
+        input_data(
+            data=rows.values, label=rows.label, weight=rows.weight, base_margin=rows.start, feature_types=self.types
+        )
         return True
 
 
 class _UnlessCalledOff(xgboost.callback.TrainingCallback):
+    """Ends training with an error before the first round after the fit has been called off."""
+
     def __init__(self, member: Member) -> None:
         super().__init__()
         self.member = member
 
-    def before_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
+    def before_iteration(self, model: xgboost.Booster, epoch: int, evals_log: object) -> bool:
         self.member.check()
         return False
 
 
 def _quietly(close: Callable[[], None]) -> None:
-    """A failure to part from the others must hide neither the model nor the error that ended the fit."""
+    """Call `close`, and ignore its failure, which must hide neither the model nor the error that ended the fit."""
     with suppress(xgboost.core.XGBoostError):
         close()
 
@@ -60,11 +69,13 @@ def _connected(member: Member) -> Iterator[None]:
     member.meet("ready")  # A tracker cannot be called off, so it starts only when nobody will keep it waiting.
     with ExitStack() as stack:
         tracker = None
+        own_address = None
         if member.rank == 0:
             tracker = RabitTracker(member.count, member.host, sortby="task", timeout=_CONNECTING)
             tracker.start()
             stack.callback(_quietly, tracker.free)
-        address = member.meet("tracker", tracker and tracker.worker_args())[0]
+            own_address = tracker.worker_args()
+        address = member.meet("tracker", own_address)[0]
         # All are listening by now. Retries would only keep a member calling a tracker that a failed fit has closed.
         xgboost.collective.init(**address, dmlc_task_id=f"{member.rank:06}", dmlc_retry=1)
         try:
@@ -75,26 +86,41 @@ def _connected(member: Member) -> Iterator[None]:
             _quietly(lambda: tracker.wait_for(_CONNECTING))
 
 
-def fit_xgboost(
-    params: dict[str, Any], rounds: int, types: list[str], options: dict[str, Any], member: Member, share: Share
-) -> tuple[Any, Any] | None:
-    """Train on a share of the rows. The first member returns the booster, and its log on the test rows."""
-    params = params | {"nthread": member.threads}
-    layout = {"nthread": member.threads, "enable_categorical": True}
-    options = options | {"callbacks": [_UnlessCalledOff(member), *options.get("callbacks", ())]}
-    log: dict[str, Any] = {}
+@dataclass(frozen=True)
+class XGBoostJob:
+    """What every member needs: the arguments of ``xgboost.train``, with further ones in `options`."""
 
-    def matrix(parts: list[Any], reference: Any = None) -> Any:
-        if params.get("tree_method", "hist") in ("hist", "auto") and params.get("booster") != "gblinear":
-            return xgboost.QuantileDMatrix(_Batches(parts, types), max_bin=params["max_bin"], ref=reference, **layout)
-        values, label, weight, start = map(np.concatenate, zip(*parts, strict=True))
-        return xgboost.DMatrix(values, label, weight=weight, base_margin=start, feature_types=types, **layout)
+    params: dict[str, Any]
+    rounds: int
+    #: The levels of the columns that hold categories, by position.
+    categories: dict[int, list[Any]]
+    options: dict[str, Any]
 
-    try:
-        with _connected(member):
-            train = matrix(share.train)
-            tests = [(matrix(share.test, train), "held_out")] if share.test else []
-            booster = xgboost.train(params, train, rounds, evals=tests, evals_result=log, verbose_eval=False, **options)
-    except xgboost.core.XGBoostError as error:
-        raise explained("XGBoost", str(error)) from None
-    return (booster, log) if member.rank == 0 else None
+    def _matrix(self, parts: list[TreeRows], threads: int, binned_as: xgboost.DMatrix | None = None) -> xgboost.DMatrix:
+        """Return the rows in XGBoost's form. Only the histogram method can take them one part at a time."""
+        types = feature_types(parts[0].values.shape[1], self.categories)
+        layout: dict[str, Any] = {"nthread": threads, "enable_categorical": True}
+        uses_histograms = self.params.get("tree_method", "hist") in ("hist", "auto")
+        if uses_histograms and self.params.get("booster") != "gblinear":
+            batches = _Batches(parts, types)
+            return xgboost.QuantileDMatrix(batches, max_bin=self.params["max_bin"], ref=binned_as, **layout)
+        rows = TreeRows.joined(parts)
+        layout["feature_types"] = types
+        return xgboost.DMatrix(rows.values, rows.label, weight=rows.weight, base_margin=rows.start, **layout)
+
+    def fit_xgboost(self, member: Member, share: Share) -> tuple[xgboost.Booster, EvaluationLog] | None:
+        """Train on a share of the rows. The first member returns the booster, and its log on the test rows."""
+        params = self.params | {"nthread": member.threads}
+        callbacks = [_UnlessCalledOff(member), *self.options.get("callbacks", ())]
+        log: EvaluationLog = {}
+        options = self.options | {"callbacks": callbacks, "evals_result": log, "verbose_eval": False}
+        try:
+            with _connected(member):
+                train = self._matrix(share.train, member.threads)
+                if share.test:
+                    test = self._matrix(share.test, member.threads, binned_as=train)
+                    options["evals"] = [(test, "held_out")]
+                booster = xgboost.train(params, train, self.rounds, **options)
+        except xgboost.core.XGBoostError as error:
+            raise explained("XGBoost", str(error)) from None
+        return (booster, log) if member.rank == 0 else None

@@ -4,7 +4,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle
 
-import dask.array
 import lightgbm
 import numpy as np
 import pytest
@@ -41,11 +40,12 @@ def placed(client, *shares):
     """Return the study's arrays, with the rows of `shares[k]` on worker number k."""
     workers = sorted(client.nthreads())
 
-    def chunk(values, worker):
-        future = client.submit(np.copy, values, workers=[worker], allow_other_workers=True, pure=False)
-        return dask.array.from_delayed(dask.delayed(future), values.shape, values.dtype)
+    def part(rows, worker):
+        arrays = [array[rows] for array in study()]
+        future = client.submit(collective.TreeRows, *arrays, workers=[worker], allow_other_workers=True, pure=False)
+        return collective.RowsFuture(future, len(arrays[0]))
 
-    return [dask.array.concatenate([chunk(a[rows], w) for rows, w in zip(shares, cycle(workers))]) for a in study()]
+    return [part(rows, worker) for rows, worker in zip(shares, cycle(workers))]
 
 
 def halves(client):
@@ -55,7 +55,7 @@ def halves(client):
 def train(client, library, arrays, rounds=10, derivatives=RULE.derivatives, **params):
     params = PARAMS[library] | params
     if library == "lightgbm":
-        return train_lightgbm(client, SCHEMA, params | {"objective": derivatives}, rounds, arrays)[0]
+        return train_lightgbm(client, SCHEMA, params | {"objective": derivatives}, rounds, arrays)
 
     def objective(margins, rows):
         return derivatives(rows.get_label(), margins, rows.get_weight())
