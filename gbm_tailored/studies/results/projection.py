@@ -26,6 +26,7 @@ from ..._core.table import Table
 from ..._core.types import ColumnName, FloatArray, Frame
 from ..._core.warnings import SmallSampleWarning, warn
 from ...weighting.diagnostics.checks import rough_interval
+from ...weighting.estimators.extrapolation import extrapolation_variance
 from ...weighting.estimators.formulas import aipw_terms
 from ...weighting.estimators.influence import Influences, estimate_from
 from ...weighting.estimators.intervals import Estimate, pool
@@ -101,6 +102,14 @@ class _Regression:
         inverse_gram = np.linalg.pinv(sums[:, :-1], hermitian=True)
         return cls(split, designs, inverse_gram, inverse_gram @ sums[:, -1])
 
+    def _added_variance(self, side: Blocks[FittedStudy]) -> FloatArray:
+        """Return the allowances of each arm's mean in these rows, for extrapolation and for rare events."""
+        estimand = self.split.estimand
+        added = extrapolation_variance(side, estimand)
+        if self.split.events and (events := count_events(side, estimand, whole=self.split.final)):
+            added += events.added_variance()
+        return added
+
     def estimate(self, combination: FloatArray) -> Estimate:
         """Return the sum of the standardised terms' coefficients, each times its entry in `combination`."""
         study = self.split.final
@@ -127,8 +136,7 @@ class _Regression:
         slopes = np.outer(sizes * [1, -1], [-1, 1]).ravel()  # In the controls' and the treated's mean, on each side.
         added = np.zeros((2, 2))
         for number in np.flatnonzero(sizes):
-            if self.split.events is not None and (events := count_events(sides[number], estimand, whole=study)):
-                added[number] = events.added_variance()
+            added[number] = self._added_variance(sides[number])
 
         value = combination @ coefficients
         found = study.combine(self.designs, influences)
