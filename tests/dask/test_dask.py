@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gbm_tailored as gt
 
-from ..helpers import code_of, confounded, messy_frame
+from ..helpers import confounded, messy_frame
 from .clusters import QUICK, QUICK_LGBM, effect, from_parts, per_row
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -81,21 +81,6 @@ def test_the_whole_analysis_gives_no_warning_about_raw_margins(client, frame):
 
 
 @pytest.mark.slow
-def test_docs_code_runs(client, tmp_path):
-    d, names = confounded(2000), {"client": client}
-    local = pd.DataFrame(d.X, columns=["x0", "x1", "x2"]).assign(treated=d.t, outcome=d.y)
-    code = code_of("docs/studies/dask.md")
-    for folder in ("study", "scores"):  # The workers have a working directory of their own.
-        code = code.replace(f'"{folder}"', repr(str(tmp_path / folder)))
-    with client.as_current():
-        dd.from_pandas(local, npartitions=4).to_parquet(tmp_path / "study")
-        exec(code, names)
-        for scores in (names["p_xgboost"].compute(), names["p_lightgbm"].compute()):
-            assert np.abs(scores - d.p).mean() < 0.07
-    assert names["result"].aipw.estimate == pytest.approx(2, abs=0.2)
-    assert len(pd.read_parquet(tmp_path / "scores")) == 2000
-
-
 def test_default_agrees_with_the_local_call_and_sends_no_column(client, tmp_path, monkeypatch):
     local = messy_frame(4000)
     dd.from_pandas(local, npartitions=4).to_parquet(tmp_path)

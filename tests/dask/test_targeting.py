@@ -26,12 +26,20 @@ def test_a_study_on_a_cluster_learns_from_a_sample_and_predicts_dask_frames(clie
     for given in (treat, frame.city == "Oslo"):
         assert result.policy_gain(given).estimate == pytest.approx(by_hand)
 
+    pseudo_outcome = client.compute(result.pseudo_outcome, sync=True)
+    by_hand = np.linalg.lstsq(np.c_[np.ones(3000), study.age, study.member], pseudo_outcome, rcond=None)[0]
+    for covariates in (["age", "member"], frame[["age", "member"]]):
+        assert_allclose(result.projection(covariates)["estimate"], by_hand)
+    with pytest.warns(gt.LeakageWarning):
+        result.policy_gain(study.y > study.y.median())
+
     monkeypatch.setattr(sampling, "_MOST_ROWS", 2000)
     effects = result.conditional_effects()
     assert 1800 < len(effects._learner.sample.part) < 2200
     assert distance(effects.predict(new), new.truth) < 0.3 and effects.ranking.conf_int()[0] > 0.4
     rule = effects.policy(cost=1.2, max_depth=1)
-    assert rule.conditions() == ["city is Oslo"] and rule.gain.clusters in range(33, 38)
+    assert rule.conditions() == ["city is Oslo"] and rule.gain.clusters == 70
+    assert effects.groups(2).equality_p_value < 1e-6
 
     lazy = from_parts(new[:200], new[:0], new[200:])
     scores, predicted, decided = client.compute([model.predict(lazy) for model in (result, effects, rule)], sync=True)

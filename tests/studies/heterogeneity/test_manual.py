@@ -2,20 +2,22 @@
 
 import re
 
-import matplotlib.pyplot as plt
 import pytest
 
-from ...helpers import ROOT, code_of, run_python
+from ...helpers import ROOT, run_page, run_python
 
 
-def test_whom_to_treat(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(code_of("docs/studies/targeting.md"), names)
-    plt.close("all")
-    assert names["rule"].conditions() in (["plan is member and age <= 60"], ["age <= 60 and plan is member"])
+@pytest.mark.xdist_group("docs/studies/targeting.md")
+def test_for_whom_it_works():
+    page = run_page("docs/studies/targeting.md")
+    names = page.names
+    assert names["policy"].conditions() == ["age <= 60 and plan is member"]
     assert names["effects"].predict(names["next_month"]) == pytest.approx([2, 0], abs=0.25)
-    assert "Plan is member" in (tmp_path / "offer.html").read_text(encoding="utf-8")
+    assert names["slopes"]["term"].tolist() == ["intercept", "age", "plan = member"]
+    assert names["slopes"]["estimate"][2] == pytest.approx(1, abs=0.15)
+    assert names["groups"]["estimate"] == pytest.approx([0.5, 1, 2], abs=0.2)
+    report = (page.folder / "offer.html").read_text(encoding="utf-8")
+    assert "Plan is member" in report and "Predicted benefit" in report
 
 
 @pytest.mark.slow
