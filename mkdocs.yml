@@ -36,6 +36,7 @@ nav:
       - From a file to a report: studies/walkthrough.md
       - Scores without the outcome: weighting/scores.md
       - The objectives: plugin/boosters.md
+      - Serving and explaining: plugin/serving.md
       - Estimating an effect: studies/usage.md
       - More from one result: studies/results.md
       - Whom to treat: studies/targeting.md
