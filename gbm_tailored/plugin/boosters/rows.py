@@ -106,7 +106,7 @@ class _Field(ctypes.Structure):
 
 
 @lru_cache(64)
-def _view(address: int, size: int) -> FloatArray:
+def borrowed_floats(address: int, size: int) -> FloatArray:
     """Return XGBoost's memory. A view is used only just after XGBoost has named it, so it is never stale."""
     return np.ctypeslib.as_array((ctypes.c_float * size).from_address(address))
 
@@ -124,10 +124,10 @@ def _xgboost_reader(library: ctypes.CDLL) -> Reader:
         failed = get_field(matrix.handle, b"label", size, address)
         if failed or not field.size:
             return _read_by_getters(matrix)
-        labels = _view(field.address, field.size)
+        labels = borrowed_floats(field.address, field.size)
         failed = get_field(matrix.handle, b"weight", size, address)
         if failed:
             return _read_by_getters(matrix)
-        return labels, _view(field.address, field.size) if field.size else None
+        return labels, borrowed_floats(field.address, field.size) if field.size else None
 
     return read

@@ -12,15 +12,17 @@ from types import FrameType
 
 import numpy as np
 
+from ..._core.types import FloatArray
 from ..._core.warnings import callers
-from . import Booster, Dataset, Params
+from . import Booster, Dataset, Params, xgb_rounds
 from .fit import Fit, Penalties, Training, last_spellings
 from .record import Record, parse_record
 from .rows import Rows
 
-#: This attribute holds the record, and after the separator the number of rounds that the objective has seen.
+#: This attribute holds the record, and after the separator the last round that was grown on the objective.
 _ATTRIBUTE = "gbm_tailored"
 _SEPARATOR = "#"
+_ROUND_MODULES = ("xgboost.core", xgb_rounds.__name__)
 #: Under these objectives ``base_score`` is a probability, whose logit is the start.
 LOGISTIC = ("binary:logistic", "reg:logistic")
 #: The parameters of `XGBoostObjective.params` that have two spellings.
@@ -120,7 +122,7 @@ def read_record(booster: Booster) -> Record | None:
 
 
 def read_record_and_rounds(booster: Booster) -> tuple[Record | None, int]:
-    """Return a booster's record, and the number of rounds that it had when the objective last saw it."""
+    """Return a booster's record, and the last round that was grown on the objective."""
     saved = booster.attr(_ATTRIBUTE)
     if saved is None:
         return None, 0
@@ -141,7 +143,7 @@ def _training_frame() -> FrameType | None:
     """Return the frame of ``Booster.update`` or ``Booster.boost``, if either is calling."""
     frame: FrameType | None = sys._getframe(2)
     while frame is not None:
-        if frame.f_code.co_name in ("boost", "update") and frame.f_globals.get("__name__") == "xgboost.core":
+        if frame.f_code.co_name in ("boost", "update") and frame.f_globals.get("__name__") in _ROUND_MODULES:
             return frame
         frame = frame.f_back
     return None
@@ -172,16 +174,20 @@ class XGBoostFit(Fit):
 
         self._let_last_spellings_win(params)
         config = Config(booster)
-        if objective.base_rate is not None and config.start != 0:
-            self._start_at_zero(config)
-            rows.margins = booster.predict(dataset, output_margin=True, training=True)
-            config = Config(booster)
+        record = config.describe(objective._record())
         penalties = config.penalties
         if penalties is not None and objective.base_rate is not None and loop and params.get("max_delta_step") is None:
             penalties = replace(penalties, max_step=0.0)  # A continued booster still has the last fit's own limit.
         self._limit = self._limit_steps(penalties)
+        if objective.base_rate is not None and record.start != 0:
+            rows.margins = self._start_at_zero(config, dataset)
+            record = replace(record, start=0.0)
 
         watched = _validation_sets()
+        self._is_unwatched = xgb_rounds.is_unwatched(loop)
+        is_plain_call = loop.get("obj") is objective and type(objective).__module__.startswith("gbm_tailored.")
+        if self._is_unwatched and is_plain_call and self._workers == 1 and len(rows.t):
+            xgb_rounds.take_over_rounds(booster)
         evaluates = bool(watched) or "nfold" in loop
         are_metrics_right = config.objective == "binary:logistic" and objective.rule.name == "log"
         are_metrics_right &= objective._scale.offset == 0
@@ -189,7 +195,7 @@ class XGBoostFit(Fit):
         starts = [matrix.get_base_margin() for matrix in (dataset, *watched) if matrix.num_row()]
         return Training(
             starts=starts if dataset.num_row() else [],
-            record=config.describe(objective._record()),
+            record=record,
             earlier=booster if self._earlier_rounds else None,
             penalties=penalties,
             metrics=config.metrics if evaluates and not are_metrics_right else [],
@@ -205,17 +211,23 @@ class XGBoostFit(Fit):
             if first in winners:
                 self._set_params({first: winners[first], second: winners[first]})
 
-    def _start_at_zero(self, config: Config) -> None:
-        """Replace XGBoost's own start of 0.5, or a ``base_score`` that was meant for log-loss."""
+    def _start_at_zero(self, config: Config, dataset: Dataset) -> FloatArray:
+        """Replace XGBoost's own start of 0.5, or a ``base_score`` that was meant for log-loss. Return the margins."""
         booster = self.booster
-        booster.set_param("base_score", 0.5 if config.objective in LOGISTIC else 0.0)
+        if config.objective in LOGISTIC:
+            booster.set_param("base_score", 0.5)
+        else:
+            booster.set_param({"objective": "reg:squarederror", "base_score": 0.0})
         if self._earlier_rounds:  # Only loading a model empties the cache of its margins.
             settings = booster.save_config()
             booster.load_model(booster.save_raw())
             booster.load_config(settings)
+        return booster.predict(dataset, output_margin=True, training=True, validate_features=False)
 
     def _prepare_tree(self, rows: Rows) -> None:
-        if self._record_text is not None:
+        if self.rounds == self.planned_rounds:
+            xgb_rounds.hand_back_rounds(self.booster)
+        if self._record_text is not None and not self._is_unwatched:  # Any round may be the last.
             _write(self.booster, self._record_text, self._earlier_rounds + self.rounds)
         if self._limit is None:
             return
@@ -231,7 +243,8 @@ class XGBoostFit(Fit):
 
     def _save(self, record: Record) -> None:
         self._record_text = record.to_text()
-        _write(self.booster, self._record_text, self._earlier_rounds + self.rounds)
+        rounds = self.planned_rounds if self._is_unwatched and self.planned_rounds else self.rounds
+        _write(self.booster, self._record_text, self._earlier_rounds + rounds)
 
 
 def _validation_sets() -> list[Dataset]:

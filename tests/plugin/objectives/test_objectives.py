@@ -16,6 +16,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::gbm_tailored.RawMarginWarning")
 both = pytest.mark.parametrize("kind", [gt.XGBoostObjective, gt.LightGBMObjective])
 
 
+class Watcher(xgboost.callback.TrainingCallback):
+    pass
+
+
 def train(objective, d, rounds=30, w=None, params=None, previous=None):
     params = objective.params(d.t, w) if params is None else params
     if isinstance(objective, gt.XGBoostObjective):
@@ -193,3 +197,16 @@ def test_lightgbm_tries_new_thresholds_under_a_schedule_of_learning_rates(data):
     objective, schedule = gt.LightGBMObjective(), lightgbm.reset_parameter(learning_rate=lambda k: 0.45 * 0.99**k)
     booster = lightgbm.train(objective.params(data.t), lightgbm.Dataset(data.X, data.t), 40, callbacks=[schedule])
     assert booster.trees_to_dataframe().threshold.nunique() > 100
+
+
+@pytest.mark.filterwarnings("ignore:.*booster=dart")
+@pytest.mark.parametrize(
+    "changes", [{}, {"subsample": 0.6, "num_parallel_tree": 2}, {"booster": "dart", "rate_drop": 0.3}]
+)
+@pytest.mark.parametrize("rounds", [1, 6])
+def test_an_unwatched_xgboost_fit_is_that_of_xgboosts_own_rounds(changes, rounds, data):
+    objective, matrix = gt.XGBoostObjective(base_rate=0.4), xgboost.DMatrix(data.X, data.t, weight=data.w)
+    unwatched = xgboost.train(changes, matrix, rounds, obj=objective)
+    watched = xgboost.train(changes, matrix, rounds, obj=objective, callbacks=[Watcher()])
+    assert unwatched.save_raw() == watched.save_raw()
+    assert vars(unwatched).keys() == vars(watched).keys()
