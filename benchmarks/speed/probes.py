@@ -15,6 +15,8 @@ TREES: dict[str, dict[str, Any]] = {
     "lightgbm": {"max_depth": -1, "num_leaves": 31, "learning_rate": 0.1, "verbose": -1, "force_row_wise": True},
 }
 NATIVE = {"xgboost": "binary:logistic", "lightgbm": "binary"}
+#: The type in which each booster hands over its margins.
+MARGIN_TYPE = {"xgboost": np.float32, "lightgbm": np.float64}
 
 
 def make_data(rows: int, dtype: str = "float32", columns: int = 100) -> tuple[np.ndarray, np.ndarray]:
@@ -34,10 +36,11 @@ def make_dataset(library: str, X: np.ndarray, t: np.ndarray) -> Any:
     return lightgbm.Dataset(X, t, params={"feature_pre_filter": False, "verbose": -1}).construct()
 
 
-def make_objective(library: str, rule: Any = "mse") -> Any:
+def make_objective(library: str, rule: Any = "mse", **options: Any) -> Any:
     import gbm_tailored as gt
 
-    return (gt.XGBoostObjective if library == "xgboost" else gt.LightGBMObjective)(rule)
+    kind = gt.XGBoostObjective if library == "xgboost" else gt.LightGBMObjective
+    return kind(rule, **options)
 
 
 def peak_memory(library: str, arm: str, rows: int, dtype: str) -> float:
@@ -45,16 +48,19 @@ def peak_memory(library: str, arm: str, rows: int, dtype: str) -> float:
     module = __import__(library)
     objective = None if arm == "native" else make_objective(library)
     X, t = make_data(rows, dtype)
-    params = ({"objective": NATIVE[library]} if objective is None else objective.params(t)) | TREES[library]
-    module.train(params, make_dataset(library, X, t), 10, **({"obj": objective} if library == "xgboost" else {}))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    params = {"objective": NATIVE[library]} if objective is None else objective.params(t)
+    options = {"obj": objective} if library == "xgboost" else {}
+    module.train(params | TREES[library], make_dataset(library, X, t), 10, **options)
+    units_per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_megabyte
 
 
 def first_callback(library: str, rows: int) -> float:
     """Return the seconds that the first callback takes, with the loading of its machine code."""
     t = (np.arange(rows) % 2).astype(np.float32)
-    objective, dataset = make_objective(library), make_dataset(library, t[:, None], t)
-    margins = np.zeros(rows, np.float32 if library == "xgboost" else np.float64)
+    objective = make_objective(library)
+    dataset = make_dataset(library, t[:, None], t)
+    margins = np.zeros(rows, MARGIN_TYPE[library])
     start = time.perf_counter()
     objective(margins, dataset)
     return time.perf_counter() - start
@@ -62,8 +68,8 @@ def first_callback(library: str, rows: int) -> float:
 
 if __name__ == "__main__":
     probe, library, *rest = sys.argv[1:]
-    print(
-        peak_memory(library, rest[0], int(rest[1]), rest[2])
-        if probe == "memory"
-        else first_callback(library, int(rest[0]))
-    )
+    if probe == "memory":
+        arm, rows, dtype = rest
+        print(peak_memory(library, arm, int(rows), dtype))
+    else:
+        print(first_callback(library, int(rest[0])))

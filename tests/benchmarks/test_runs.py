@@ -95,7 +95,7 @@ def test_only_the_sigmoid_makes_gradients_explode():
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        (["benchmarks/throughput.py", "--rows", "2000"], "| lightgbm | ours, mse |"),
+        (["benchmarks/throughput.py", "--rows", "2000"], "| lightgbm | 2 | ours, base_rate= |"),
         (
             ["benchmarks/accuracy.py", "--workers", "1", "--designs", "small_linear"],
             "| DoubleML, careful | 1.00",
