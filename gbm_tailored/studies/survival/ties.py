@@ -68,19 +68,26 @@ class _Ties:
     noise: float
 
     @classmethod
-    def among(cls, times: FloatArray, horizon: float) -> _Ties:
-        """Find the runs of tied times among sorted, distinct `times`, and let the middle one stand for each run."""
+    def among(cls, observed: Distribution, horizon: float) -> _Ties:
+        """Find the runs of tied times, and let the middle one, or the short decimal near it, stand for each run."""
+        times = observed.values
         noise = _float32_noise(times, horizon)
-        follows_tie = np.r_[False, are_tied(times[1:], times[:-1], noise), False]
-        starts = np.flatnonzero(follows_tie[1:] & ~follows_tie[:-1])
-        ends = np.flatnonzero(follows_tie[:-1] & ~follows_tie[1:])
+        if not len(times):
+            return cls(times, noise)
+        starts = np.flatnonzero(np.r_[True, ~are_tied(times[1:], times[:-1], noise)])
+        ends = np.r_[starts[1:], len(times)] - 1
         if noise:
-            noise = float((times[ends] - times[starts]).max(initial=noise))
-        return cls(times[(starts + ends) // 2], noise)
+            noise = max(noise, float((times[ends] - times[starts]).max()))
+
+        middles = times[(starts + ends) // 2]
+        is_shared = np.add.reduceat(observed.weights, starts) > 1
+        # Among continuous times, one that lies near a short decimal does so by chance.
+        points = middles if is_shared.mean() > 0.5 else middles[is_shared]
+        return cls(np.unique(shorten(points, noise)), noise)
 
     def apply(self, times: FloatArray, fixed: FloatArray) -> FloatArray:
-        times = snap(times, self.points, self.noise)
-        return snap(shorten(times, self.noise), fixed, self.noise)
+        """Return the `times`, tied to each other and then to the call's `fixed` times."""
+        return snap(snap(times, self.points, self.noise), fixed, self.noise)
 
 
 def _float32_noise(times: FloatArray, horizon: float) -> float:
@@ -99,5 +106,5 @@ def tie_times(study: Blocks[Study], fixed: FloatArray) -> Blocks[Study]:
     def times_in_reach(rows: Study) -> Distribution:
         return Distribution.of(rows.y, (rows.y <= (1 + _LARGEST_NOISE) * horizon).astype(float))
 
-    ties = study.sum_then(times_in_reach, lambda times: _Ties.among(times.values, horizon))
+    ties = study.sum_then(times_in_reach, lambda times: _Ties.among(times, horizon))
     return study.store(lambda rows, ties: replace(rows, y=ties.apply(rows.y, fixed)), ties)
