@@ -17,7 +17,7 @@ import numpy as np
 
 from ..types import ColumnName, Label
 from .labels import Labelled
-from .validation import format_values, holds_wide_integers, missing_mask
+from .validation import arrow_cells, as_floats, format_values, holds_wide_integers, missing_mask
 
 #: The first three hold floats, with NaN for missing. A "date" is in days since the start of 1970, and a "duration" or a
 #: time of day is in days. The others hold labels, with None for missing. A "category" has a categorical dtype.
@@ -87,9 +87,12 @@ def check_names(names: Sequence[ColumnName]) -> None:
 
 def series_values(series: nw.Series[Any]) -> np.ndarray:
     """Return a Narwhals series as a vector, with None or NaN for each null. Nested cells stay lists and dicts."""
-    if series.dtype.is_nested() or holds_wide_integers(series.to_native()):
-        return np.fromiter(series.to_list(), object, len(series))
-    values = series.to_numpy()
+    try:
+        if series.dtype.is_nested() or holds_wide_integers(series.to_native()):
+            return np.fromiter(series.to_list(), object, len(series))
+        values = series.to_numpy()
+    except NotImplementedError:
+        return arrow_cells(series.to_native())
     if values.dtype.kind in "fmM":
         return values
 
@@ -127,7 +130,7 @@ def read_array(name: ColumnName, values: np.ndarray) -> Column:
         days = np.array([_days(cell) for cell in cells])
         return Column(name, "duration" if are_durations else "date", days)
     if all(issubclass(kind, _REALS) for kind in types):
-        return Column(name, "number", cells.astype(float))
+        return Column(name, "number", as_floats(cells, describe_column(name)))
     if types == {str}:
         return Column(name, "text", cells)
     if all(issubclass(kind, _TEXTS + _REALS + _TIMES) for kind in types):  # As a spreadsheet mixes them.

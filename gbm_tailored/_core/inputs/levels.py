@@ -17,8 +17,7 @@ from scipy.special import fdtrc
 from ..types import Label
 from .columns import Column
 
-#: The ordered levels are cut into at most this many bands, of at least this many levels.
-_MOST_BANDS = 10
+#: A band of neighbouring levels has at least this many.
 _LEAST_BAND_LEVELS = 4
 #: Names pass for ordered this rarely, for each target.
 _SIGNIFICANCE = 1e-4
@@ -27,9 +26,9 @@ _SIGNIFICANCE = 1e-4
 class Trend(Enum):
     """How far an order of the levels accounts for their differences in the treatment and the outcome."""
 
-    NONE = "the order predicts nothing"
-    PARTIAL = "it predicts, but neighbouring levels differ by more"
-    DOMINANT = "it accounts for most of the differences"
+    NONE = "the order accounts for little of them"
+    MIXED = "it accounts for most of them in one target, but in another the levels have effects of their own"
+    DOMINANT = "it accounts for most of them"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,27 +84,28 @@ class Levels:
     def rows_by_label(self) -> dict[Label, int]:
         return dict(zip(self.labels, self.rows.tolist(), strict=True))
 
-    def trend(self) -> Trend:
+    def trend(self, most_bands: int = 10) -> Trend:
         """Return how far the levels, in the order in which they stand, predict the targets.
 
         This is an analysis of variance of the levels' means: between bands of neighbours, against within them.
         """
-        bands = min(_MOST_BANDS, len(self) // _LEAST_BAND_LEVELS)
+        bands = min(most_bands, len(self) // _LEAST_BAND_LEVELS)
         if bands < 2:
             return Trend.NONE
         means = self.sums / self.rows[:, None]
-        banded = np.array_split(means, bands)
-        within = sum(len(band) * band.var(axis=0) for band in banded) / (len(self) - bands)
-        between = (len(self) * means.var(axis=0) - (len(self) - bands) * within) / (bands - 1)
+        spare_levels = len(self) - bands
+        squares_within = sum(len(band) * band.var(axis=0) for band in np.array_split(means, bands))
+        within = squares_within / spare_levels
+        between = (len(self) * means.var(axis=0) - squares_within) / (bands - 1)
+        noise = self._noise_of_means(otherwise=within)
 
-        with np.errstate(divide="ignore", invalid="ignore"):
-            predicts = fdtrc(bands - 1, len(self) - bands, between / within) < _SIGNIFICANCE
         variance_of_order = (between - within) * bands / len(self)
-        variance_of_own = within - self._noise_of_means(within)
-        if not predicts.any():
+        variance_of_own = within - noise
+        order_leads = variance_of_order > variance_of_own
+        if not (order_leads & _exceeds(between, within, bands - 1, spare_levels)).any():
             return Trend.NONE
-        is_dominant = variance_of_order > variance_of_own
-        return Trend.DOMINANT if is_dominant[predicts].any() else Trend.PARTIAL
+        has_own_effects = ~order_leads & _exceeds(within, noise, spare_levels, self.rows.sum() - len(self))
+        return Trend.MIXED if has_own_effects.any() else Trend.DOMINANT
 
     def _noise_of_means(self, otherwise: np.ndarray) -> np.ndarray:
         """Return the mean sampling variance of a level's mean, or `otherwise` if no level has two rows."""
@@ -114,3 +114,9 @@ class Levels:
             return otherwise
         residual_squares = self.squares - self.sums**2 / self.rows[:, None]
         return residual_squares.sum(axis=0) / spare_rows * np.mean(1 / self.rows)
+
+
+def _exceeds(variance: np.ndarray, other: np.ndarray, dof: float, other_dof: float) -> np.ndarray:
+    """Return where one estimate of a variance is significantly above another, by the F test."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return fdtrc(dof, other_dof, variance / other) < _SIGNIFICANCE

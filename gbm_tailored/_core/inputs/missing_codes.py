@@ -34,12 +34,17 @@ _STEPS_APART = 3
 _NEAREST = 6
 #: A pile with this many times the rows of each of those values needs only a gap wider than their steps.
 _TOWERING = 20
-#: A value is remote if the gap is this many times the range of the others. Then it need not be a pile of typical
-#: digits: either sign is enough.
+#: A value is remote if the gap is this many times the range of the others. Then it need not be both a pile and have a
+#: code's digits: either sign is enough. A range of just a few values says less, and must be exceeded further.
 _RANGES_APART = 5
+_SHORT_RANGES_APART = 50
+#: The smallest code that is long enough to be a sign by itself.
+_LONG_CODE = 97
 #: -1 beside 0, 1, 2, ... is a code only below a scale of this many values, and with this share of the rows.
 _LONG_SCALE = 8
 _LEAST_SHARE_AT_MINUS_ONE = 0.01
+#: Beside just 0 and 1, it is a code if each of them has this many times its rows. Otherwise it is a sign.
+_RARE_BESIDE_BINARY = 3
 
 
 def _has_code_digits(value: float) -> bool:
@@ -109,7 +114,7 @@ class Extremes:
             return None
         low_end = _End(self.values, self.counts, self.rows)
         high_end = _End(self.values[::-1], self.counts[::-1], self.rows)
-        first = low_end.count_codes(high_end.count_remote())
+        first = low_end.count_codes(high_end.count_long_codes())
         stop = len(self.values) - high_end.count_codes(first)
 
         is_code = np.ones(len(self.values), dtype=bool)
@@ -135,11 +140,11 @@ class _End:
     counts: np.ndarray
     rows: int
 
-    def count_remote(self) -> int:
-        """Return the number of outer values with a code's digits, which must not widen the range of the others."""
+    def count_long_codes(self) -> int:
+        """Return the number of outer values that are long codes. They must not widen the range of the others."""
         count = 0
         for value in self.values[: min(_MOST_CODES, len(self.values) - 3)].tolist():
-            if abs(value) < 99 or not _has_code_digits(value):
+            if abs(value) < _LONG_CODE or not _has_code_digits(value):
                 break
             count += 1
         return count
@@ -149,50 +154,80 @@ class _End:
         values = self.values[: len(self.values) - at_other_end]
         found = 0
         for count in range(1, min(_MOST_CODES, len(values) - 2) + 1):
-            value = float(values[count - 1])
-            others = values[count:]
-            if not _has_code_digits(value):
-                is_remote_pile = count == 1 and self._is_remote_pile(value, others)
-                return 1 if is_remote_pile else found
-            if self._is_apart(count, others) or self._is_below_zero_alone(count, others):
+            outer = _Split(values[:count], self.counts[:count], values[count:], self.counts[count:], self.rows)
+            if not _has_code_digits(outer.innermost):
+                return 1 if count == 1 and outer.is_odd_pile() else found
+            if outer.are_codes():
                 found = count
         return found
 
-    def _is_remote_pile(self, value: float, others: np.ndarray) -> bool:
-        is_pile = self.counts[0] >= _LEAST_PILE and len(others) >= _NEAREST
-        return is_pile and _could_be_code(value) and _is_remote(value, others)
 
-    def _is_apart(self, count: int, others: np.ndarray) -> bool:
-        """Say if the outer `count` values are a pile beyond a gap, or have two digits or more and are remote."""
-        value = self.values[count - 1]
-        rows = self.counts[:count].sum()
-        if rows < _LEAST_PILE:
-            return abs(value) >= 97 and len(others) >= _NEAREST and _is_remote(value, others)
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """A column's `outer` values and the `others`, from one end inwards, each with the counts of their rows."""
 
-        gap = abs(others[0] - value)
-        step = np.abs(np.diff(others[:_NEAREST])).max()
-        nearest_rows = self.counts[count : count + _NEAREST].max()
-        if rows >= _TOWERING * nearest_rows:
-            return bool(gap > step)
-        return bool(gap >= _STEPS_APART * step)
+    outer: np.ndarray
+    outer_counts: np.ndarray
+    others: np.ndarray
+    other_counts: np.ndarray
+    rows: int
 
-    def _is_below_zero_alone(self, count: int, others: np.ndarray) -> bool:
-        """Say if the outer `count` values are the only negative ones, and are not the lower part of a scale."""
-        value = self.values[count - 1]
-        rows = self.counts[:count].sum()
-        if not value < 0 <= others[0] or rows < _LEAST_PILE:
-            return False
-        if -self.values[0] == others[-1]:  # A scale such as -2, -1, 1, 2.
-            return False
-        continues_scale = others[0] - value == np.diff(others[:_NEAREST]).min()
-        if not continues_scale:
+    @property
+    def innermost(self) -> float:
+        return float(self.outer[-1])
+
+    @property
+    def gap(self) -> float:
+        return abs(self.others[0] - self.innermost)
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The gaps between the nearest of the others."""
+        return np.abs(np.diff(self.others[:_NEAREST]))
+
+    @property
+    def is_remote(self) -> bool:
+        ranges = _RANGES_APART if len(self.others) >= _NEAREST else _SHORT_RANGES_APART
+        return bool(self.gap > ranges * np.ptp(self.others))
+
+    @property
+    def holds_all_negatives(self) -> bool:
+        return bool(self.innermost < 0 <= self.others[0])
+
+    def are_codes(self) -> bool:
+        """Say if outer values that have a code's digits are far enough from the others."""
+        pile = self.outer_counts.sum()
+        if pile < _LEAST_PILE:
+            return abs(self.innermost) >= _LONG_CODE and (self.is_remote or self.holds_all_negatives)
+        if self.gap >= _STEPS_APART * self.steps.max():
             return True
-        is_common = rows >= _LEAST_SHARE_AT_MINUS_ONE * self.rows
-        return count == 1 and value == -1 and len(others) >= _LONG_SCALE and is_common
+        towers = pile >= _TOWERING * self.other_counts[:_NEAREST].max()
+        if towers and self.gap > self.steps.max():
+            return True
+        return self.holds_all_negatives and self._lies_off_the_scale()
 
+    def is_odd_pile(self) -> bool:
+        """Say if one outer value without a code's digits is a code all the same."""
+        pile = self.outer_counts.sum()
+        if pile < _LEAST_PILE or not _could_be_code(self.innermost):
+            return False
+        is_far_below_zero = self.holds_all_negatives and self.gap >= _STEPS_APART * self.steps.max()
+        return self.is_remote or (is_far_below_zero and len(self.others) >= _LONG_SCALE)
 
-def _is_remote(value: float, others: np.ndarray) -> bool:
-    return bool(abs(others[0] - value) > _RANGES_APART * abs(others[-1] - others[0]))
+    def _lies_off_the_scale(self) -> bool:
+        """Say if the only negative values are not the lower part of a scale, as they are in -2, -1, 1, 2."""
+        pile = self.outer_counts.sum()
+        if pile < _LEAST_PILE * len(self.outer):
+            return False
+        is_minus_one = self.outer.tolist() == [-1]
+        if is_minus_one and self.others.tolist() == [0, 1]:
+            return bool(_RARE_BESIDE_BINARY * pile <= self.other_counts[:2].min())
+        if -self.outer[0] == self.others[-1]:
+            return False
+        if self.gap != self.steps.min():
+            return True
+        is_common = pile >= _LEAST_SHARE_AT_MINUS_ONE * self.rows
+        return bool(is_minus_one and is_common and len(self.others) >= _LONG_SCALE)
 
 
 def missing_labels(rows: Mapping[Label, float]) -> list[Label]:

@@ -31,7 +31,7 @@ _WHOLE_NUMBER = re.compile(r"([-+]?\d{1,30})(\.0*)?")
 _FRACTION = re.compile(r"[-+]?\d*\.\d*[1-9]\d*")
 #: Capitals where no habit of typing puts them, as in the case-sensitive key "aX9bQ".
 _ODD_CAPITALS = re.compile(r"[a-z]\d*[A-Z](?![a-z]{2})|[A-Z]{2}[a-z]")
-#: Case carries meaning if this many labels, and this share of all, have odd capitals. "PhD" alone does not show it.
+#: Case carries meaning if this many labels, and this share of all, only ever come with odd capitals.
 _LEAST_ODD_LABELS = 3
 _LEAST_ODD_SHARE = 0.1
 #: Floats that agree in this many digits differ by the rounding of a sum, as 0.1 * 3 and 0.3 do.
@@ -77,10 +77,12 @@ def _loose_key(label: Label) -> str:
 
 def _case_has_meaning(keys: Collection[str]) -> bool:
     """Say if the labels are case-sensitive keys, or would all be one without case, as "AA", "Aa" and "aa" would."""
-    odd = sum(1 for key in keys if _ODD_CAPITALS.search(key))
-    if odd >= max(_LEAST_ODD_LABELS, _LEAST_ODD_SHARE * len(keys)):
+    caseless = {key.casefold() for key in keys}
+    with_usual_capitals = {key.casefold() for key in keys if not _ODD_CAPITALS.search(key)}
+    odd = len(caseless) - len(with_usual_capitals)
+    if odd >= max(_LEAST_ODD_LABELS, _LEAST_ODD_SHARE * len(caseless)):
         return True
-    return len({key.casefold() for key in keys} - BLANKS) == 1
+    return len(caseless - BLANKS) == 1
 
 
 def _zeros_have_meaning(keys: Iterable[str]) -> bool:

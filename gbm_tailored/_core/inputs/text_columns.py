@@ -24,15 +24,21 @@ from .validation import format_values
 #: Up to this many levels, such as a year's months, serve as well as categories as they would as numbers.
 _FEW_LEVELS = 12
 #: So do levels with over this many rows on average. benchmarks/effects/false_alarms.py measures the bias at each size.
-_AMPLE_ROWS = 200
+_AMPLE_ROWS = 100
+#: With fewer rows than this on average, levels are of hardly any use as categories.
+_SCANT_ROWS = 10
 #: Text is an identifier if it has over this many levels, and fewer than two rows for each.
 _LEAST_ID_LEVELS = 20
 #: A format is found from at most about this many levels.
 _SAMPLED_LEVELS = 500
 #: Labels in no known format are tried in the order of each of their first few numbers.
 _MOST_FIELDS = 4
+#: Such an order may jump, as between the months of the alphabet, so it is tested in this many bands.
+_FINE_BANDS = 36
 #: Beside a column's numbers, these words mean that there is none.
 _NO_NUMBER = frozenset({"none", "unknown"})
+#: A column with such a name holds codes. They are often given out in an order that predicts, such as by region.
+_NAME_OF_CODES = re.compile(r"(?i:(\b|_)u?id(\b|_)|zip|fips|code|postal)|[a-z]I[dD]\b")
 _DIGITS = re.compile(r"\d+(?:[.,]\d+)?")
 
 
@@ -104,6 +110,10 @@ class _TextColumn:
         """Whether a model would adjust for the levels badly, as categories."""
         return self.has_many_levels and self.levels.rows.mean() <= _AMPLE_ROWS
 
+    @property
+    def may_need_order(self) -> bool:
+        return self.is_thin and not _NAME_OF_CODES.search(self.title)
+
     def find_format(self) -> TextFormat | None:
         if self.is_declared and not self.is_thin:
             return None
@@ -114,20 +124,18 @@ class _TextColumn:
         if self.is_declared and all(text.lstrip("-").isdecimal() for text in self.sample):
             return False  # The one way to insist on categories.
         if isinstance(written, NumberFormat) and written.could_be_names(self.sample):
-            return self.is_thin and not self._is_serial(written) and self._trend(written) is Trend.DOMINANT
+            numbers_the_rows = self.levels.rows.max() == 1
+            return self.may_need_order and not numbers_the_rows and self._trend(written) is Trend.DOMINANT
         if self.is_declared:
-            return self._trend(written) is Trend.DOMINANT
+            is_unmistakable = isinstance(written, DateFormat) or written.has_unit
+            if is_unmistakable and self.levels.rows.mean() < _SCANT_ROWS:
+                return True
+            return self.may_need_order and self._trend(written) is Trend.DOMINANT
         is_bare_number = isinstance(written, NumberFormat) and not written.has_words
         return is_bare_number or self.has_many_levels
 
     def _numbers(self, written: TextFormat) -> np.ndarray:
         return np.array([written.read(text) for text in self.levels.labels])
-
-    def _is_serial(self, written: NumberFormat) -> bool:
-        """Say if the labels number the rows. Their order predicts whatever the file is sorted by."""
-        numbers = self._numbers(written)
-        fills_its_range = np.nanmax(numbers) - np.nanmin(numbers) < 2 * len(numbers)
-        return bool(fills_its_range and self.levels.rows.mean() < 2)
 
     def _trend(self, written: TextFormat) -> Trend:
         numbers = self._numbers(written)
@@ -136,11 +144,11 @@ class _TextColumn:
 
     def wastes_an_order(self, written: TextFormat | None) -> bool:
         """Say if the levels, which stay categories, have an order that a model would need."""
-        if not self.is_thin:
+        if not self.may_need_order:
             return False
         if written is not None:
-            return self._trend(written) is Trend.DOMINANT
-        return any(self.levels.take(order).trend() is Trend.DOMINANT for order in self._possible_orders())
+            return self._trend(written) is not Trend.NONE
+        return any(self.levels.take(order).trend(_FINE_BANDS) is not Trend.NONE for order in self._possible_orders())
 
     def _possible_orders(self) -> Iterator[list[int]]:
         """Yield orders of labels that are mostly digits in a few patterns, such as "1 h 30 min" or "2020-W07"."""

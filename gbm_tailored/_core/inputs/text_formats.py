@@ -62,6 +62,8 @@ _MONTH_STEMS = (
 _MONTH = re.compile("|".join(f"({stems.replace(' ', '|')})" for stems in _MONTH_STEMS))
 #: The orders of day, month and year. Of two that fit a column alike, the earlier is taken.
 _DATE_ORDERS = ("dmy", "mdy", "ymd", "my", "ym", "")
+#: A later order is taken if it scatters the dates this many times less.
+_FAR_LESS_SCATTER = 8
 _YEARS = range(1800, 2200)
 #: Years of two digits end here at the latest, as in POSIX.
 _LAST_SHORT_YEAR = 2068
@@ -116,6 +118,10 @@ class NumberFormat:
         if number.unit != self.unit and not unit_is_left_out:
             return math.nan
         return number.value(self.decimal_mark)
+
+    @property
+    def has_unit(self) -> bool:
+        return self.unit != _NO_UNIT
 
     @property
     def has_words(self) -> bool:
@@ -201,9 +207,10 @@ class DateFormat:
 
     def read(self, text: str) -> float:
         """Return the days since the start of 1970, or NaN. A date that opens with its full year always reads."""
-        return self._days(_WrittenDate.of(text))
+        return self.days(_WrittenDate.of(text))
 
-    def _days(self, date: _WrittenDate) -> float:
+    def days(self, date: _WrittenDate) -> float:
+        """Do the same for a cell that is already split into its parts."""
         if not self.order:
             return math.nan if date.fields or date.day_fraction is None else date.day_fraction
         is_iso = len(self.order) == len(date.fields) == 3 and len(date.fields[0]) == 4
@@ -238,7 +245,7 @@ def find_format(texts: Sequence[str]) -> TextFormat | None:
     if not with_digits or len(with_digits) < needed:
         return None
     number_format = _find_number_format(with_digits, needed)
-    if number_format is not None and number_format.unit == _NO_UNIT:
+    if number_format is not None and not number_format.has_unit:
         return number_format
     return _find_date_format(with_digits, needed) or number_format
 
@@ -269,34 +276,45 @@ def _find_decimal_mark(numbers: Sequence[_WrittenNumber]) -> str:
 
 
 def _find_date_format(texts: Sequence[str], needed: float) -> DateFormat | None:
-    """Of the orders that read most dates, take the first, unless another leaves far smaller holes in the calendar."""
+    """Of the orders that read most dates, return the first, unless another scatters them far less."""
     dates = [_WrittenDate.of(text) for text in texts]
     days_read = {}
     for order in _DATE_ORDERS:
-        if len(order) == 2 and not _months_vary(dates, order):
-            continue
-        candidate = DateFormat(order, _first_year(dates, order))
-        days = np.array([candidate._days(date) for date in dates])
-        days_read[candidate] = np.sort(days[~np.isnan(days)])
+        in_order = [date.in_order(order) for date in dates]
+        fields = [each for each in in_order if each is not None]
+        if len(fields) >= needed and _is_plausible(order, fields):
+            candidate = DateFormat(order, _first_year(fields))
+            days = np.array([candidate.days(date) for date in dates])
+            days_read[candidate] = np.sort(days[~np.isnan(days)])
 
-    most = max(len(days) for days in days_read.values())
+    most = max(map(len, days_read.values()), default=0)
     if most < needed:
         return None
-    holes = {each: np.diff(days).max(initial=0) for each, days in days_read.items() if len(days) == most}
-    smallest = min(holes.values())
-    return next(each for each, hole in holes.items() if hole <= 2 * smallest)
+    scatter = {each: _scatter(days) for each, days in days_read.items() if len(days) == most}
+    least = min(scatter.values())
+    return next(each for each in scatter if scatter[each] <= _FAR_LESS_SCATTER * least)
 
 
-def _months_vary(dates: Sequence[_WrittenDate], order: str) -> bool:
-    """Say if the column has several months. "market 21", "market 22", ... are not March of those years."""
-    parts = [date.in_order(order) for date in dates]
-    return len({each["m"] for each in parts if each}) >= 3
+def _scatter(days: np.ndarray) -> float:
+    """Return the span of sorted dates times their largest gap. Both grow when days are taken for months or years."""
+    return float(np.ptp(days) * np.diff(days).max(initial=0))
 
 
-def _first_year(dates: Sequence[_WrittenDate], order: str) -> int:
+def _is_plausible(order: str, fields: Sequence[dict[str, str]]) -> bool:
+    """Say if fields that could stand in this order are not better explained otherwise."""
+    if not order:
+        return True
+    years = {int(each["y"]) for each in fields}
+    if len(order) == 3:
+        return years != {1}  # The first day of each month.
+    months = {each["m"] for each in fields}
+    years_are_days = 28 <= max(years) <= 31 or (order == "ym" and max(years) <= 31)  # As in "16-Jun".
+    return len(months) >= 3 and not years_are_days  # "market 41" and "market 42" are not March of those years.
+
+
+def _first_year(fields: Sequence[dict[str, str]]) -> int:
     """Return the start of the hundred years that holds a column's two-digit years closest together."""
-    parts = [date.in_order(order) for date in dates]
-    years = sorted({int(each["y"]) for each in parts if each and len(each["y"]) == 2})
+    years = sorted({int(each["y"]) for each in fields if len(each.get("y", "")) == 2})
     if not years:
         return DateFormat.first_year
     gaps = np.diff([*years, years[0] + 100])

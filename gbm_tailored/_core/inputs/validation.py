@@ -83,11 +83,21 @@ def holds_wide_integers(values: Any) -> bool:
     return is_polars and "Int128" in str(getattr(values, "dtype", ""))
 
 
+def arrow_cells(values: Any) -> np.ndarray:
+    """Return the cells of an Arrow array, or of a pandas series on one, whose type has no way to NumPy."""
+    if not hasattr(values, "to_pylist"):
+        values = values.array.__arrow_array__()
+    return np.fromiter(values.to_pylist(), object, len(values))
+
+
 def _as_array(values: Any) -> np.ndarray:
     if holds_wide_integers(values):
         return np.fromiter(values.to_list(), object, len(values))
     if not isinstance(values, (list, tuple)):
-        return np.asarray(values)
+        try:
+            return np.asarray(values)
+        except NotImplementedError:
+            return arrow_cells(values)
     try:
         array = np.asarray(values)
     except ValueError:  # Cells of unequal shapes.
