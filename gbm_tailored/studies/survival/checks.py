@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -33,7 +34,10 @@ _EXTREME_WEIGHT = 20
 
 
 def _check_follow_up(study: Blocks[Study], request: SurvivalRequest, horizon: float) -> None:
-    """Require an event before the horizon, and follow-up until then in both arms."""
+    """Require an event before the horizon, and follow-up until then in both arms.
+
+    An arm whose last rows all have an event needs no more follow-up, since nobody is left at risk.
+    """
     days = " days" * request.in_days
     first = min(study.each(lambda rows: rows.y[(rows.status == EVENT) & (rows.w > 0)].min(initial=np.inf)))
     if first == np.inf:
@@ -45,10 +49,13 @@ def _check_follow_up(study: Blocks[Study], request: SurvivalRequest, horizon: fl
     if first > horizon:
         raise ValueError(f"there is no event until horizon={horizon:g}{days}: the first is at {first:g}{days}")
 
-    def last_times(rows: Study) -> list[float]:
-        return [rows.y[(rows.t == arm) & (rows.w > 0)].max(initial=0) for arm in (0, 1)]
+    def last_times(rows: Study, censored: bool) -> list[float]:
+        counts = (rows.w > 0) & ((rows.status == CENSORED) == censored)
+        return [rows.y[counts & (rows.t == arm)].max(initial=-np.inf) for arm in (0, 1)]
 
-    last = np.max(study.each(last_times), axis=0)
+    last_censored = np.max(study.each(partial(last_times, censored=True)), axis=0)
+    last_event = np.max(study.each(partial(last_times, censored=False)), axis=0)
+    last = np.where(last_event > last_censored, np.inf, last_censored)
     if last.min() < horizon:
         raise ValueError(
             f"horizon={horizon:g}{days} lies beyond the follow-up of the {ARM_NAMES[last.argmin()]} arm, which ends at "
