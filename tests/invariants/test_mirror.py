@@ -31,6 +31,12 @@ def poor_overlap(frame, rng):
     return frame.assign(treated=rng.binomial(1, score), score=score.clip(1e-3, 1 - 1e-3), y=frame.outcome)
 
 
+def bent_selection(frame, rng):
+    index = (frame.income - 50_000) / 10_000 + (frame.age - 50) / 20
+    score = expit(2 * np.abs(index) - 1.5)
+    return frame.assign(treated=rng.binomial(1, score), score=score, y=rng.binomial(1, expit(1 - index**2)))
+
+
 def with_risks(control, treated, frame, rng):
     return frame.assign(y=rng.binomial(1, np.where(frame.treated, treated, control)))
 
@@ -40,6 +46,7 @@ DESIGNS = {
     "varied effect": varied_effect,
     "poor overlap": poor_overlap,
     "revenue": lambda frame, rng: frame.assign(y=frame.recovered * rng.lognormal(0, 2, len(frame))),
+    "bent selection": bent_selection,
     "rare events": partial(with_risks, 0.01, 0.03),
     "no control has the event": partial(with_risks, 0, 0.9),
     "every control has the event": partial(with_risks, 1, 0.3),
@@ -66,7 +73,7 @@ def draw(design, seed, rows=400):
 def generated(count):
     """Return seeded cases that go through the designs and the options at different paces."""
     designs, options = list(DESIGNS), list(OPTIONS)
-    return [(designs[seed % 8], options[(seed + seed // 40) % 10], seed) for seed in range(count)]
+    return [(designs[seed % len(designs)], options[seed % len(options)], seed) for seed in range(count)]
 
 
 def sample(quick, long):
@@ -158,13 +165,13 @@ def check_effect(design, option, seed, back_end="pandas", client=None, rows=400)
     assert_mirrored(result.mean_control, recoded.result.mean_control, offset=1)
 
 
-@pytest.mark.parametrize(("design", "option", "seed"), sample(8, 80))
+@pytest.mark.parametrize(("design", "option", "seed"), sample(9, 90))
 def test_an_effect_and_its_follow_ups_mirror(design, option, seed):
     check_effect(design, option, seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("design", "option", "seed"), generated(8))
+@pytest.mark.parametrize(("design", "option", "seed"), generated(9))
 def test_a_larger_study_mirrors(design, option, seed):
     """Here the models find products with the treatment, and each arm gets a model of its own."""
     check_effect(design, option, seed, rows=3000)
@@ -176,7 +183,7 @@ def test_an_effect_mirrors_on_dask(design, option, client):
     check_effect(design, option, 0, "dask", client)
 
 
-@pytest.mark.parametrize(("design", "option", "seed"), sample(16, 80))
+@pytest.mark.parametrize(("design", "option", "seed"), sample(18, 90))
 @pytest.mark.parametrize("estimator", [gt.ipw, gt.hajek, gt.aipw])
 def test_the_estimators_mirror(estimator, design, option, seed):
     frame = draw(design, seed)
@@ -215,7 +222,7 @@ def check_arms(design, seed, back_end="pandas", client=None):
     assert_same_question_mirrors(DIFFERENCES["by"], *contrasts)
 
 
-@pytest.mark.parametrize(("design", "option", "seed"), sample(1, 16))
+@pytest.mark.parametrize(("design", "option", "seed"), sample(1, 9))
 def test_a_comparison_of_arms_mirrors(design, option, seed):
     check_arms(design, seed)
 
@@ -284,7 +291,7 @@ def test_an_arm_in_which_all_have_the_event_has_the_risk_1(back_end, request):
 def test_an_arm_that_ends_in_censoring_before_the_horizon_is_refused():
     frame = every_control_has_the_event(make_study())
     frame.loc[frame.index[frame.treated == 0][0], ["time", "status"]] = 0.7, 0
-    with pytest.raises(ValueError, match="beyond the follow-up of the control arm, which ends at 0.7"):
+    with pytest.raises(ValueError, match=r"beyond the follow-up of the control arm, which ends at 0\.7"):
         run("survival", frame)
 
 
@@ -300,6 +307,7 @@ def test_a_ratio_is_refused_for_an_arm_of_one_value_whichever_arm_is_larger(trea
             found.result.ratio(kind)
 
     result = run("effect", frame.assign(y=1 - frame.y), y="y", treated=treated).result
-    assert result.ratio().estimate ** (1 if treated else -1) == pytest.approx(0.1, abs=0.04)
-    with pytest.raises(ValueError, match="every row in the arm .* has the event"):
+    observed = 1 - frame.y[frame.treated == 1].mean()
+    assert result.ratio().estimate ** (1 if treated else -1) == pytest.approx(observed, abs=0.02)
+    with pytest.raises(ValueError, match=r"every row in the arm .* has the event"):
         result.ratio("odds")

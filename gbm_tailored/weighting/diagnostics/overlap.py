@@ -218,4 +218,9 @@ def scarce_rows(sample: Blocks[Scored], estimand: str) -> Blocks[np.ndarray] | N
     if _share_without_counterparts(stretches, scarce, estimand) <= POOR_OVERLAP_SHARE:
         return None
     limits = stretches.limits_outside(scarce)
-    return sample.map(lambda rows: np.array([rows.p > limits.high, rows.p < limits.low]))
+
+    def marks(rows: Scored) -> np.ndarray:
+        bin_starts = _edges(_bins(rows.p))  # A score at the very edge of a stretch stays with its own bin.
+        return np.array([bin_starts >= limits.high, bin_starts < limits.low])
+
+    return sample.map(marks)

@@ -41,6 +41,8 @@ _RIDGE = 0.1
 _SLOPE_TOLERANCE = 0.005
 #: A lenient excess of weight may move IPW by this many standard errors.
 _IPW_BIAS = 0.75
+#: An excess this small is always allowed, so that the error of the solver does not choose the slope.
+_ROUNDING = 1e-5
 
 
 class CannotBalanceError(Exception):
@@ -137,6 +139,7 @@ def _allowed_excess(study: Blocks[Rows], lenient: bool) -> tuple[float, float]:
     most = by_chance
     if effect.estimate:
         most = min(most, _IPW_BIAS * effect.std_error / abs(effect.estimate))
+    most = max(most, _ROUNDING)
     return -most, most
 
 
@@ -158,6 +161,12 @@ def _choose_slope(excess_at: Callable[[float], float], allowed: tuple[float, flo
     return float(brentq(gap, 1.0, farthest, xtol=_SLOPE_TOLERANCE))
 
 
+def _inverse_probability_totals(rows: PredictedOutcomes) -> np.ndarray:
+    """Return each arm's sum of ATE weights, whether or not its rows have an outcome."""
+    own_chance = np.where(rows.t, rows.p, 1 - rows.p)
+    return np.bincount(rows.t, rows.w / own_chance, 2).astype(float)
+
+
 def recalibrate(sample: Blocks[Rows], estimand: str, lenient: bool = False) -> Blocks[Rows]:
     """Return the sample with scores that balance its predicted outcomes. Its sample weights should average about 1.
 
@@ -165,6 +174,9 @@ def recalibrate(sample: Blocks[Rows], estimand: str, lenient: bool = False) -> B
     """
     totals = sample.sum(_Totals.of)
     limits = Limits.for_stable_weights(sample, estimand) if lenient else UNLIMITED
+    # Balancing gives both arms nearly the same total. The smaller's is read, so that the arms' coding has no say.
+    arm_sizes = sample.sum(PredictedOutcomes.arm_totals)
+    is_smallest = arm_sizes == arm_sizes.min()
 
     @cache
     def balanced(slope: float) -> Blocks[Rows]:
@@ -172,8 +184,8 @@ def recalibrate(sample: Blocks[Rows], estimand: str, lenient: bool = False) -> B
 
     @cache
     def excess(slope: float) -> float:
-        treated_weight = balanced(slope).sum(lambda rows: rows.w @ (rows.t / rows.p))
-        return float(treated_weight) / totals.weight - 1
+        weights = balanced(slope).sum(_inverse_probability_totals)
+        return float(weights[is_smallest].mean()) / totals.weight - 1
 
     if estimand != "ate":  # Balancing the constant already fixes the sum of the weights.
         return balanced(1.0)

@@ -40,8 +40,13 @@ _AFTER_DRAFT = _Schedule(searches=2, with_prediction=(), with_indexes=(0,))
 
 
 def fit_terms(problem: Regression, penalties: Penalties, low: float, high: float) -> tuple[TermModel, np.ndarray]:
-    """Return a model whose margins are held near `low` and `high`, and its margins on the problem's rows."""
-    state = _fit(problem, penalties)
+    """Return a model whose margins are held near `low` and `high`, and its margins on the problem's rows.
+
+    The search's cells and knots depend on which way the label runs. So it always sees the long tail on the right, and a
+    label that is coded the other way gets the very same terms.
+    """
+    is_mirrored = problem.leans_left()
+    state = _fit(problem.mirrored() if is_mirrored else problem, penalties)
     model = TermModel(
         core=state.core,
         low=low,
@@ -51,7 +56,10 @@ def fit_terms(problem: Regression, penalties: Penalties, low: float, high: float
         found=state.kept,
         gains=state.gains(),
     )
-    return model, model.held(state.margins)
+    if not is_mirrored:
+        return model, model.held(state.margins)
+    model = replace(model, core=-model.core, small_effects=[-effects for effects in model.small_effects])
+    return model, model.held(-state.margins)
 
 
 def _fit(problem: Regression, penalties: Penalties) -> FitState:

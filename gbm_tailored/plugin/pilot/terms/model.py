@@ -129,6 +129,9 @@ class Combination:
         coefficients = [self.coefficients[k] for k in wanted]
         return Combination(terms, coefficients)
 
+    def __neg__(self) -> Combination:
+        return Combination(self.terms, [-coefficient for coefficient in self.coefficients])
+
     @property
     def width(self) -> int:
         """The number of columns that it reads."""
@@ -255,6 +258,9 @@ class LevelEffects:
         codes = level_codes(matrix, self.column, len(self.effects) - 1)
         return np.array(self.effects)[codes]
 
+    def __neg__(self) -> LevelEffects:
+        return LevelEffects(self.column, [-effect for effect in self.effects])
+
 
 @dataclass(frozen=True)
 class WeakSlopes:
@@ -268,6 +274,9 @@ class WeakSlopes:
         means = np.array(self.means)
         slopes = np.array(self.slopes)
         return impute(matrix, means) @ slopes - means @ slopes
+
+    def __neg__(self) -> WeakSlopes:
+        return WeakSlopes(self.means, [-slope for slope in self.slopes])
 
 
 SmallEffects = LevelEffects | WeakSlopes

@@ -93,6 +93,17 @@ class Regression:
         groups = None if self.groups is None else self.groups[rows]
         return replace(self, matrix=self.matrix[rows], label=self.label[rows], w=self.w[rows], groups=groups)
 
+    def leans_left(self) -> bool:
+        """Say whether the label's long tail is on the left. A symmetric label goes by its first row."""
+        centred = self.label - np.average(self.label, weights=self.w)
+        third_moment = np.average(centred**3, weights=self.w)
+        return bool(centred[0] > 0 if abs(third_moment) < 1e-9 else third_moment < 0)
+
+    def mirrored(self) -> Regression:
+        """Return the problem whose margins are the negatives of this one's."""
+        label = 1 - self.label if self.binary else -self.label
+        return replace(self, label=label, signs={column: -sign for column, sign in self.signs.items()})
+
     def best_constant(self) -> float:
         """Return the margin of the best model without terms."""
         mean = np.average(self.label, weights=self.w)
