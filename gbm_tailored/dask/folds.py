@@ -87,21 +87,19 @@ def _assign_clusters(study: Blocks[Assignment], count: int, seed: int) -> Blocks
     return study.store(assign, clusters.labels)
 
 
-def _coded_by_first_row(study: Blocks[Assignment]) -> Blocks[Assignment]:
-    """Return the study in which the first row's arm has traded codes with arm 0, so that the coding has no say."""
-    first_arm = study.sum(lambda rows: rows.t[:1].tolist())[0]
-
-    def recoded(rows: Assignment) -> Assignment:
-        others = np.where(rows.t == 0, first_arm, rows.t)
-        return replace(rows, t=np.where(rows.t == first_arm, 0, others))
-
-    return study.map(recoded)
+def _coded_by_size(study: Blocks[Assignment]) -> Blocks[Assignment]:
+    """Return the study with its arms coded from the largest to the smallest, so that their own codes have no say."""
+    sizes = study.sum(lambda rows: Counter(rows.t.tolist()))
+    largest_first = [arm for arm, _ in sizes.most_common()]  # Arms of one size stay in the order of their first rows.
+    codes = np.zeros(max(largest_first) + 1, dtype=int)
+    codes[largest_first] = np.arange(len(largest_first))
+    return study.map(lambda rows: replace(rows, t=codes[rows.t]))
 
 
 def assign_folds(study: Blocks[Assignment], count: int, seed: int) -> Blocks[Folds]:
     """Return `count` folds that share out the arms, and keep clusters whole."""
     check_arm_sizes(study.sum(lambda rows: np.bincount(rows.t > 0, minlength=2)), count)
     assign = _assign_clusters if has_clusters(study) else _assign_rows
-    folds = assign(_coded_by_first_row(study), count, seed)
+    folds = assign(_coded_by_size(study), count, seed)
     check_folds_train_on_both_arms(study, folds, count)
     return folds

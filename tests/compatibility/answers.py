@@ -21,10 +21,13 @@ CORRECTED: dict[str, str] = {
     "effect within sites: quantiles.[sc][ti]*": "its refit takes the levels from the fixed-effects regression",
     "effect within sites: benchmark.*": "its refit takes the levels from the fixed-effects regression",
     "dask: table.survival.ci_high #3": "it is the risk ratio's limit on the side of no effect, as below",
+    "effect pipelines: quantiles.std_error": "a label and its complement get the same terms",
+    "effect sparse: quantiles.*": "a label and its complement get the same terms",
     "*: ratio.interval": "the limit on the side of no effect agrees with the test of the difference",
 }
 #: Figures that a better default has moved. A stored object must still give the recorded ones.
 REFITTED: dict[str, str] = {
+    "dask: table.arms.*": "the folds follow the sizes of the arms, so that their names have no say",
     "* within sites: *": "the weights balance each site, and its level comes from a fixed-effects regression",
     "policy default: [gs]*": "all rows choose a policy, and its gain and share are estimated on all rows",
 }

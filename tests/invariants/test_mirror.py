@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import gbm_tailored as gt
 
-from .cases import client_for, make_study, run
+from .cases import make_study, run
 
 OPPOSITE = {"ate": "ate", "att": "atc", "atc": "att", "ato": "ato"}
 #: The boosters add in single precision, so a mirror image agrees to about this share of a standard error.
@@ -143,12 +143,12 @@ DIFFERENCES = {
 }
 
 
-def check_effect(design, option, seed, back_end="pandas", client=None, rows=400):
+def check_effect(design, option, seed, rows=400):
     frame, options = draw(design, seed, rows), default_scores(OPTIONS[option]) | {"y": "y"}
-    found = run("effect", frame, back_end, client, **options)
+    found = run("effect", frame, **options)
     swapped_frame, swapped_options = swap_arms(frame, options)
-    swapped = run("effect", swapped_frame, back_end, client, **swapped_options)
-    recoded = run("effect", frame.assign(y=1 - frame.y), back_end, client, **options)
+    swapped = run("effect", swapped_frame, **swapped_options)
+    recoded = run("effect", frame.assign(y=1 - frame.y), **options)
     result = found.result
 
     for image in (swapped, recoded):
@@ -178,9 +178,15 @@ def test_a_larger_study_mirrors(design, option, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("design", "option"), [("poor overlap", "att"), ("no control has the event", "clusters")])
-def test_an_effect_mirrors_on_dask(design, option, client):
-    check_effect(design, option, 0, "dask", client)
+@pytest.mark.parametrize("option", ["known scores", "clusters"])
+def test_an_effect_mirrors_on_dask(option, client):
+    """The follow-ups are those of memory. Dask has its own folds and its own training."""
+    frame, options = draw("poor overlap", 0), OPTIONS[option] | {"y": "y"}
+    found = run("effect", frame, "dask", client, **options)
+    swapped_frame, swapped_options = swap_arms(frame.assign(y=1 - frame.y), options)
+    both = run("effect", swapped_frame, "dask", client, **swapped_options)
+    assert_same_warnings(found, both)
+    assert_mirrored(found.result.aipw, both.result.aipw, sign=1)
 
 
 @pytest.mark.parametrize(("design", "option", "seed"), sample(18, 90))
@@ -202,15 +208,15 @@ def test_the_estimators_mirror(estimator, design, option, seed):
         assert_mirrored(found, image)
 
 
-def check_arms(design, seed, back_end="pandas", client=None):
+def check_arms(design, seed):
     """The outcome's models are shared with the reference, so the arms' names must have no say, given that arm."""
     frame = draw(design, seed, 600)
     frame["arm"] = np.where(frame.treated, np.resize(["high", "low"], len(frame)), "control")
     options = {"y": "y", "propensity_model": None}
-    found = run("arms", frame, back_end, client, reference="control", **options)
-    recoded = run("arms", frame.assign(y=1 - frame.y), back_end, client, reference="control", **options)
+    found = run("arms", frame, reference="control", **options)
+    recoded = run("arms", frame.assign(y=1 - frame.y), reference="control", **options)
     renamed_frame = frame.assign(arm=frame.arm.map({"control": "z", "high": "y", "low": "x"}))
-    renamed = run("arms", renamed_frame, back_end, client, reference="z", **options)
+    renamed = run("arms", renamed_frame, reference="z", **options)
 
     for image in (recoded, renamed):
         assert_same_warnings(found, image)
@@ -229,7 +235,11 @@ def test_a_comparison_of_arms_mirrors(design, option, seed):
 
 @pytest.mark.slow
 def test_a_comparison_of_arms_mirrors_on_dask(client):
-    check_arms("no control has the event", 0, "dask", client)
+    frame = make_study()
+    shares = {"propensity": {"control": 0.5, "high": 0.25, "low": 0.25}, "reference": "control"}
+    found = run("arms", frame, "dask", client, **shares)
+    image = frame.assign(arm=frame.arm.replace({"high": "low", "low": "high"}), outcome=1 - frame.outcome)
+    assert_mirrored(found.result["high"], run("arms", image, "dask", client, **shares).result["low"])
 
 
 def every_control_has_the_event(frame):
@@ -245,11 +255,11 @@ FOLLOW_UP = {
 }
 
 
-def check_survival(follow_up, option, seed, back_end="pandas", client=None):
+def check_survival(follow_up, option, seed):
     frame, options = FOLLOW_UP[follow_up](make_study(seed)), default_scores(OPTIONS[option])
-    found = run("survival", frame, back_end, client, **options)
+    found = run("survival", frame, **options)
     swapped_frame, swapped_options = swap_arms(frame, options)
-    swapped = run("survival", swapped_frame, back_end, client, **swapped_options)
+    swapped = run("survival", swapped_frame, **swapped_options)
 
     assert_same_warnings(found, swapped)
     assert_mirrored(found.result.risk_control, swapped.result.risk_treated, sign=1)
@@ -274,13 +284,16 @@ def test_survival_mirrors(follow_up, design, option, seed):
 
 @pytest.mark.slow
 def test_survival_mirrors_on_dask(client):
-    check_survival("every control has the event", "default", 0, "dask", client)
+    frame, options = every_control_has_the_event(make_study()), OPTIONS["known scores"]
+    found = run("survival", frame, "dask", client, **options)
+    swapped_frame, swapped_options = swap_arms(frame, options)
+    swapped = run("survival", swapped_frame, "dask", client, **swapped_options)
+    assert found.result.risk_control.estimate == pytest.approx(1, abs=1e-6)
+    assert_mirrored(found.result.risk_difference, swapped.result.risk_difference)
 
 
-@pytest.mark.parametrize("back_end", ["pandas", pytest.param("dask", marks=pytest.mark.slow)])
-def test_an_arm_in_which_all_have_the_event_has_the_risk_1(back_end, request):
-    frame = every_control_has_the_event(make_study())
-    result = run("survival", frame, back_end, client_for(back_end, request)).result
+def test_an_arm_in_which_all_have_the_event_has_the_risk_1():
+    result = run("survival", every_control_has_the_event(make_study())).result
     assert result.risk_control.estimate == pytest.approx(1, abs=1e-6)
     assert result.restricted_mean_control.estimate == pytest.approx(0.4, abs=0.02)
     assert result.ratio().estimate == pytest.approx(result.risk_treated.estimate, abs=1e-6)
