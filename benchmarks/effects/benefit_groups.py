@@ -43,8 +43,8 @@ def work(design: str, setting: str, seed: int, rows: int, learner: str) -> Recor
 def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--rows", type=int, default=1500)
-    parser.add_argument("--constant", type=int, default=25, help="draws of each design with a constant effect")
-    parser.add_argument("--varying", type=int, default=5, help="draws of each design as it is")
+    parser.add_argument("--constant", type=int, default=18, help="draws of each design with a constant effect")
+    parser.add_argument("--varying", type=int, default=2, help="draws of each design as it is")
     options = parser.parse_args()
     designs = [design.name for design in effect_designs.REPORTING]
     draws = {"constant": options.constant, "varying": options.varying}

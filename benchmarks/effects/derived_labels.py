@@ -25,6 +25,8 @@ from benchmarks.helpers import effect_designs, placebos
 from benchmarks.helpers.draws import Draw
 from benchmarks.helpers.runner import Records, make_parser, run_jobs, show
 
+#: The draws before this one were open to the choice of the thresholds.
+FIRST_SEED = 2
 LEARNERS: dict[str, Callable[[int], Any]] = {
     "forest": lambda seed: RandomForestRegressor(10, max_features="sqrt", random_state=seed),
     "boosting": lambda seed: LGBMRegressor(n_estimators=40, max_bin=63, n_jobs=1, verbose=-1),
@@ -119,7 +121,7 @@ def main() -> None:
     shared = {"rows": options.rows, "data_dir": options.data_dir and str(options.data_dir)}
     jobs = [
         {"study": study, "setting": setting, "seed": seed} | shared
-        for seed in range(options.draws)
+        for seed in range(FIRST_SEED, FIRST_SEED + options.draws)
         for study, setting in studies
     ]
     jobs = jobs[:1] if options.quick else jobs

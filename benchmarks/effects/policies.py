@@ -79,7 +79,7 @@ def work(design: str, seed: int, depth: int, method: str, rows: int) -> Records:
 def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--rows", type=int, default=3000)
-    parser.add_argument("--draws", type=int, default=2)
+    parser.add_argument("--draws", type=int, default=1)
     parser.add_argument("--depths", type=int, nargs="+", default=[2])
     options = parser.parse_args()
     designs = ["two_flags"] if options.quick else list(DESIGNS)

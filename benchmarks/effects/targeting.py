@@ -124,7 +124,7 @@ def main() -> None:
     parser = make_parser(__doc__, data=True)
     parser.add_argument("--tuning", action="store_true", help="the designs and tables that are open to tuning")
     parser.add_argument("--rows", type=int, default=1500, help="of a simulated study")
-    draws = {"constant": 6, "varying": 3, "mild": 3, "strong": 3, "varied": 1}
+    draws = {"constant": 4, "varying": 2, "mild": 2, "strong": 2, "varied": 1}
     for setting, count in draws.items():
         parser.add_argument(f"--{setting}", type=int, default=count, help="draws of each study in this setting")
     options = parser.parse_args()

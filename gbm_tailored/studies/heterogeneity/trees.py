@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.formats import format_labels
 from ..._core.inputs.covariates import Covariates, to_dense
 from ..._core.types import BoolArray, FloatArray
 from .new_rows import Columns
@@ -66,6 +67,14 @@ class Condition:
             return f"{name} is none of {', '.join(excluded)}"
         return f"{name} is not missing"
 
+    def _describe_end(self, end: float, columns: Columns) -> str:
+        """Return one end of the range as a number without an exponent, or as a date in a column of dates."""
+        if math.isfinite(end):
+            (label,) = columns.schema.as_labels(self.column, np.array([end]))
+            if not isinstance(label, (int, float)):
+                return format_labels([label])[0]
+        return np.format_float_positional(end, trim="-")
+
     def _describe_range(self, name: str, columns: Columns) -> str:
         has_low = self.low > -math.inf
         has_high = self.high < math.inf
@@ -76,8 +85,8 @@ class Condition:
         names = columns.schema.names
         if names is not None and names[self.column] in columns.booleans:
             return f"{name} is {self.high >= 1}"
-        low = np.format_float_positional(self.low, trim="-")
-        high = np.format_float_positional(self.high, trim="-")
+        low = self._describe_end(self.low, columns)
+        high = self._describe_end(self.high, columns)
         if has_low and has_high:
             return f"{low} < {name} <= {high}"
         return f"{name} > {low}" if has_low else f"{name} <= {high}"

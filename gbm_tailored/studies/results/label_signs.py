@@ -10,7 +10,7 @@ No test can tell all such groups from those of a real effect modifier, so these 
 - **Too good a fit.** A linear model lines the labels up with all the chance association between the pseudo-outcomes
   and the covariates. Less is then left over than chance must leave, whatever the true effect is.
 
-The thresholds were chosen on simulated studies. benchmarks/effects/derived_labels.py measures them on others.
+The thresholds were chosen on simulated studies. benchmarks/effects/derived_labels.py measures them on fresh draws.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtr
+from scipy.special import chdtr, ndtri
 from scipy.stats import rankdata
 
 from ..._core.inputs.covariates import to_dense
@@ -29,9 +29,10 @@ from ..._core.rows.records import FittedStudy
 from ..._core.types import FloatArray, IntArray
 from ...weighting.classifiers.lgbm import LIGHTGBM_BASICS
 
-#: Labels cut a score exactly, or nearly, if they have this share of the highest possible correlation with its ranks.
+#: Labels cut a score exactly, nearly or roughly if they have this share of the highest correlation with its ranks.
 _EXACTLY = 1 - 1e-6
 _NEARLY = 0.9
+_ROUGHLY = 0.7
 #: There is a gap where the score is under two thirds as dense as in the middle of both neighbouring groups.
 _GAP = 1.5
 #: An outcome is discrete, and so has gaps everywhere, if its distinct values number under a tenth of the rows.
@@ -39,6 +40,8 @@ _DISCRETE = 0.1
 #: An association counts from 3 standard errors. The mirror needs 2.5 in both arms, which chance gives once in 10,000.
 _CLEAR = 3.0
 _CLEAR_IN_EACH_ARM = 2.5
+#: Skew is sought only in groups that already show the mirror, so less evidence of it will do.
+_CLEAR_SKEW = 2.5
 #: With arms of equal size, the weaker arm's association must be 40% of the stronger one's.
 _SYMMETRY = 0.4
 #: The controls' residuals alone follow the labels if the association is clear twice over, and 4 times the treated's.
@@ -147,17 +150,35 @@ class LabelledRows:
     def cuts_predictions(self, positions: IntArray, scores: FloatArray, is_policy: bool) -> bool:
         """Say whether the groups are a policy's decisions, or ranges of a model's `scores`, at `positions`."""
         _, ours, theirs = np.intersect1d(self.rows.source, positions, return_indices=True)
-        group = self.group[ours]
-        if len(np.unique(group)) < 2 or _agreement(group, scores[theirs]) < _EXACTLY:
+        present, group = np.unique(self.group[ours], return_inverse=True)
+        if len(present) < 2 or _agreement(group, scores[theirs]) < _EXACTLY:
             return False
         return is_policy or (_cuts_where_dense(group, scores[theirs]) and not self._is_cut_of_covariate())
 
-    def _nearly_cuts_pseudo_outcome(self) -> bool:
+    def _are_truncated(self) -> bool:
+        """Say whether the groups' residuals are skewed away from one another, as the parts of a cut distribution are.
+
+        A real modifier shifts a group's residuals, and leaves their shape alone.
+        """
+        residuals = self.rows.residuals()
+        means = np.zeros(len(residuals))
+        skews = np.zeros(len(residuals))
+        for in_arm in (self.rows.t == 0, self.rows.t == 1):
+            arm_means = self._group_means(residuals, self.rows.w * in_arm)[in_arm]
+            normal_scores = ndtri(rankdata(residuals[in_arm] - arm_means) / (in_arm.sum() + 1))
+            means[in_arm] = arm_means
+            skews[in_arm] = normal_scores**3 - 3 * normal_scores  # A shift or a stretch leaves this polynomial at 0.
+        return self._z_of_slope(skews, means, self.rows.w) > _CLEAR_SKEW
+
+    def _cuts_pseudo_outcome(self) -> bool:
+        """Say whether the groups are ranges of the pseudo-outcome, give or take some noise."""
         scores = self._pseudo_outcomes
-        if _agreement(self.group, scores) < _NEARLY:
+        agreement = _agreement(self.group, scores)
+        if agreement < _ROUGHLY:
             return False
-        is_binary = len(np.unique(self.rows.y)) == 2  # Its pseudo-outcomes have gaps of their own.
-        return is_binary or _cuts_where_dense(self.group, scores)
+        if len(np.unique(self.rows.y)) == 2:  # Gaps and shapes then say nothing, but no modifier sorts so well.
+            return True
+        return self._are_truncated() or (agreement >= _NEARLY and _cuts_where_dense(self.group, scores))
 
     # A mirror
 
@@ -225,7 +246,7 @@ class LabelledRows:
     def follows_residuals(self) -> bool:
         """Say whether the groups follow the residuals in a way that no real modifier would explain."""
         if self._residuals_move_apart():
-            if self._nearly_cuts_pseudo_outcome():
+            if self._cuts_pseudo_outcome():
                 return not self._is_cut_of_covariate()
             return self._is_rough_function()
         return self._only_controls_move() and self._is_rough_function()

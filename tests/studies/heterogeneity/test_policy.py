@@ -185,3 +185,11 @@ def test_a_treatment_that_helps_where_exactly_one_of_two_flags_is_set():
     policy = gt.estimate_effect(X, t, y, propensity=0.5, folds=2).conditional_effects().policy()
     assert_array_equal(policy.predict(X), helps)
     assert policy.gain.estimate == pytest.approx(0.5, abs=2.5 * policy.gain.std_error)
+
+
+@pytest.mark.filterwarnings("ignore::gbm_tailored.DataWarning")
+def test_a_threshold_on_dates_reads_as_a_date():
+    frame = pd.DataFrame({"joined": pd.date_range("2020-01-01", periods=40)})
+    data = read_covariates(frame)
+    leaves = fit_tree(data, np.where(frame.joined > "2020-01-20", 1.0, -1.0), np.ones(40), 1)
+    assert leaves.describe(Columns.of(data.schema, frame)) == ["joined > 2020-01-20"]

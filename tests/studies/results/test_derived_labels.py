@@ -48,6 +48,7 @@ def fitted(model, result):
 
 SCORES = {
     "forest": lambda result: fitted(forest(), result),
+    "noisy forest": lambda result: fitted(RandomForestRegressor(5, max_features=1, random_state=0), result),
     "neighbours": lambda result: fitted(KNeighborsRegressor(5), result),
     "boosting": lambda result: fitted(lightgbm.LGBMRegressor(n_estimators=20, n_jobs=1, verbose=-1), result),
     "linear": lambda result: fitted(LinearRegression(), result),
