@@ -8,14 +8,13 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._core.inputs.columns import as_frame
 from ..._core.inputs.covariates import Covariates, Schema, to_dense
 from ..._core.inputs.encoding import read_new_rows
 from ..._core.inputs.validation import format_values
-from ..._core.types import ColumnName, FloatArray, NativeFrame, NativeSeries, TableLike
+from ..._core.types import ColumnName, FloatArray, Label, NativeFrame, NativeSeries, TableLike
 from ...weighting.cross_fitting.fitting import CrossFitter
 
 #: Maps a table in memory to named columns of predictions.
@@ -126,7 +125,7 @@ class Columns:
         """Validate and encode new rows, and yield them in blocks."""
         return read_new_rows(self.select(X), self.schema, "the model")
 
-    def _decoded(self, position: int, name: ColumnName, values: FloatArray) -> ArrayLike:
+    def _decoded(self, position: int, name: ColumnName, values: FloatArray) -> np.ndarray | list[Label]:
         """Return one encoded column as the user gave it: labels, flags or numbers."""
         if position in self.schema.categories:
             levels = [*self.schema.categories[position], None]
@@ -173,7 +172,7 @@ class _OnPartition:
 
         if len(part):
             return pd.DataFrame(self.predict(part), part.index)
-        empty = {name: np.empty(0, dtype) for name, dtype in self.dtypes.items()}
+        empty: dict[str, np.ndarray] = {name: np.empty(0, dtype) for name, dtype in self.dtypes.items()}
         return pd.DataFrame(empty, part.index)
 
 

@@ -108,7 +108,7 @@ class _RankedRows:
         """Return the curve's height, and the rows' influences on it. Those allow for a cut-off that was estimated."""
         among_first = self.ranks.part_among_first
         contrast = among_first(share) / share - 1
-        height = contrast @ self.excess
+        height = float(contrast @ self.excess)
 
         near = among_first(share + _NEAR) - among_first(share - _NEAR)
         excess_at_cut_off = near @ self.excess / (near @ self.weight)

@@ -76,8 +76,9 @@ def _gathered(rows: FollowUps, values: Blocks[np.ndarray], are_categories: bool)
     table_size = rows.table_rows()
 
     def sampled(block: FittedStudy, labels: np.ndarray) -> list[tuple[FittedStudy, np.ndarray]]:
-        block = replace(block.with_outcome(), source=table_positions(block))
-        chosen = _checked_rows(block.source, table_size)
+        positions = table_positions(block)
+        block = replace(block, w=block.with_outcome().w, source=positions)
+        chosen = _checked_rows(positions, table_size)
         chosen = chosen[block.w[chosen] > 0]
         taken = block.take(chosen)
         return [(replace(taken, X=Covariates(taken.X.values, taken.X.schema)), labels[chosen])]

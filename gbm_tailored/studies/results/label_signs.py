@@ -149,6 +149,7 @@ class LabelledRows:
 
     def cuts_predictions(self, positions: IntArray, scores: FloatArray, is_policy: bool) -> bool:
         """Say whether the groups are a policy's decisions, or ranges of a model's `scores`, at `positions`."""
+        assert self.rows.source is not None
         _, ours, theirs = np.intersect1d(self.rows.source, positions, return_indices=True)
         present, group = np.unique(self.group[ours], return_inverse=True)
         if len(present) < 2 or _agreement(group, scores[theirs]) < _EXACTLY:

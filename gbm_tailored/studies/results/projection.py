@@ -138,7 +138,7 @@ class _Regression:
         for number in np.flatnonzero(sizes):
             added[number] = self._added_variance(sides[number])
 
-        value = combination @ coefficients
+        value = float(combination @ coefficients)
         found = study.combine(self.designs, influences)
         return estimate_from(value, found, slopes, "projection", estimand, added.ravel())
 

@@ -87,6 +87,7 @@ def test_constant_predictions_are_split_at_random_and_not_by_row_or_fold(study):
     [{"estimand": "att", "repeats": 2}, {"estimand": "ato", "sample_weight": "age"}, {"trim": 0.3, "groups": "shop"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_groups_are_those_of_by_where_the_order_is_certain(study, options):
     """The model reads one flag, which halves every fold nearly evenly."""
     frame = study.assign(shop=np.arange(2000) % 80, flag=np.arange(2000) // 80 % 2)

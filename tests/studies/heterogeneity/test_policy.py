@@ -164,6 +164,7 @@ def test_a_policy_agrees_with_the_predictions_that_it_is_made_from(model, sign):
 
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
+@pytest.mark.slow
 def test_a_tree_of_noise_is_not_credited_with_a_gain():
     """The cost equals the effect, so every policy gains exactly 0."""
     apparent, reported = [], []
@@ -176,6 +177,7 @@ def test_a_tree_of_noise_is_not_credited_with_a_gain():
     assert np.mean(apparent) > 0.15 and abs(np.mean(reported)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_treatment_that_helps_where_exactly_one_of_two_flags_is_set():
     rng = np.random.default_rng(0)
     X = np.c_[rng.normal(size=(6000, 4)), rng.integers(2, size=(6000, 2))]

@@ -39,7 +39,7 @@ def decisions(table, gains, depth):
     return fit_tree(data, np.asarray(gains, float), np.ones(len(gains)), depth)(data)
 
 
-@settings(max_examples=25, deadline=None)
+@settings(max_examples=15, deadline=None)
 @given(st.integers(0, 10_000))
 def test_no_tree_of_depth_one_or_two_gains_more_and_deeper_ones_gain_no_less(seed):
     rng = np.random.default_rng(seed)

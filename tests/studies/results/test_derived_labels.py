@@ -74,6 +74,7 @@ def test_every_follow_up_notices_whatever_the_form(result):
     assert warns(result.projection, pd.DataFrame({"x": X[:, 0], "score": score}))
 
 
+@pytest.mark.slow
 def test_a_learnt_policys_own_decisions_are_noticed_also_after_pickling(result):
     policy = result.conditional_effects(model=LinearRegression()).policy(1.0)
     assert warns(pickle.loads(pickle.dumps(result)).policy_gain, policy.predict(X), 1.0)
@@ -88,6 +89,7 @@ def test_a_learnt_policys_own_decisions_are_noticed_also_after_pickling(result):
     ],
     ids=["clusters", "counts"],
 )
+@pytest.mark.slow
 def test_a_sample_of_the_rows_tells_with_other_options(options, monkeypatch):
     monkeypatch.setattr(derived_labels, "_MOST_ROWS", SIZE // 2)
     result = analyse((Y > 0.5).astype(int), **options)
@@ -98,6 +100,7 @@ def test_a_sample_of_the_rows_tells_with_other_options(options, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
+@pytest.mark.slow
 def test_survival_notices_too():
     time = np.exp(Y)
     result = gt.estimate_survival(X, T, time, np.arange(SIZE) % 10 > 0, horizon=2, propensity=0.5, folds=2)
@@ -110,7 +113,10 @@ MODIFIERS = {"covariate": X[:, 1], "sum": X.sum(axis=1), "product": X[:, 1] * X[
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
 @pytest.mark.parametrize("modifier", MODIFIERS)
-@pytest.mark.parametrize(("strength", "controls_part"), [(0.5, 0), (8, 0), (3, 0.5)])
+@pytest.mark.parametrize(
+    ("strength", "controls_part"),
+    [(8, 0), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(0.5, 0), (3, 0.5)])],
+)
 def test_a_real_modifier_is_not_accused(modifier, strength, controls_part):
     """With a `controls_part`, the modifier lowers the untreated outcome as it raises the treated one."""
     flag = MODIFIERS[modifier] > 0

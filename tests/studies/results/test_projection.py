@@ -86,6 +86,7 @@ def test_the_intercept_alone_is_the_effect_and_a_category_gives_its_subgroups(st
 
 
 @pytest.mark.filterwarnings("ignore::gbm_tailored.TailoredWarning")
+@pytest.mark.slow
 def test_survival_is_projected_on_either_measure(study):
     rng = np.random.default_rng(0)
     time = rng.exponential(1 + study.t * study.member)
