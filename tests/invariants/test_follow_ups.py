@@ -46,6 +46,8 @@ def read_documented_table():
 
 
 OFFERED = read_documented_table()
+#: The study itself estimates these, so that any pickle holds them.
+KNOWN_AT_ONCE = {("ratio", "survival"), ("mean_treated", "contrast")}
 
 
 @dataclass(frozen=True)
@@ -272,7 +274,7 @@ def assert_answers(name, case, kind, *, has_rows=True):
         with pytest.raises(ValueError, match=f"^{name} does not apply to .*: .*"):
             getattr(case.result, name)
         assert not hasattr(case.result, name)
-    elif has_rows or OFFERED[name]["Pickled from Dask"] or (name, kind) == ("ratio", "survival"):
+    elif has_rows or OFFERED[name]["Pickled from Dask"] or (name, kind) in KNOWN_AT_ONCE:
         CHECKS[name](case)
     else:
         with pytest.raises(ValueError, match=r"pickled from a cluster.*; run \w+ again"):
