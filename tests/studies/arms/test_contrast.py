@@ -135,7 +135,8 @@ def test_it_keeps_the_warnings_of_its_own_arms_and_pickles():
     assert {name for name in globals_named(contrast) if "gbm_tailored" in str(name)} == globals_named(contrast.aipw)
 
 
-@pytest.mark.parametrize("arm", ["control", "medium", ["high"]])
-def test_an_arm_that_was_not_compared_is_refused(arm):
-    with pytest.raises(ValueError, match="is not among the arms compared with 'control': 'high', 'low'"):
-        run("arms", make_study(rows=150)).result.contrast(arm)
+def test_an_arm_that_was_not_compared_is_refused():
+    comparison = run("arms", make_study(rows=150)).result
+    for arm in ("control", "medium", ["high"]):
+        with pytest.raises(ValueError, match="is not among the arms compared with 'control': 'high', 'low'"):
+            comparison.contrast(arm)

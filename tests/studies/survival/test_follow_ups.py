@@ -30,6 +30,7 @@ def test_adjusted_medians_find_the_truth_where_the_unadjusted_miss_it(study):
     assert around[0] < 0.5 <= around[1]
 
 
+@pytest.mark.slow
 def test_risks_between_the_grids_times_are_those_of_a_grid_that_holds_them(study):
     frame, result = study
     times = [0.77, 3.21]
@@ -110,7 +111,7 @@ def test_sensitivity_is_that_of_the_outcome_which_censoring_hides(frail, measure
     assert bounds.upper - bounds.lower == pytest.approx(peer.upper - peer.lower, rel=0.04)
 
 
-@pytest.mark.parametrize("measure", ["risk", "restricted_mean"])
+@pytest.mark.parametrize("measure", ["risk", pytest.param("restricted_mean", marks=pytest.mark.slow)])
 def test_a_benchmark_gives_the_strength_that_explains_a_hidden_confounder(frail, measure):
     (line,) = frail.benchmark("frailty", measure=measure).to_records()
     blind = fit(confounded_by_frailty(censored=True), propensity=None, covariates=["x"])
