@@ -164,3 +164,28 @@ def corrected_outcomes(study: Blocks[Rows], fitter: CrossFitter) -> Blocks[np.nd
     """
     fixed_effects = FixedEffects.fit(study, lambda rows: rows.residuals()[:, None], fitter.matched_sets)
     return study.combine(fixed_effects.corrections(study), lambda rows, added: added[:, 0] + [rows.mu0, rows.mu1])
+
+
+def for_subgroups(study: Blocks[Rows], codes: Blocks[np.ndarray]) -> Blocks[Rows]:
+    """Return a corrected study in which each row's level leaves out that row, if its cluster spans several subgroups.
+
+    The level would otherwise take up part of what sets a subgroup apart. Within one subgroup, it cancels.
+    """
+
+    def parts(block: tuple[Rows, np.ndarray]) -> ClusterSums:
+        rows, code = block
+        seen = rows.with_outcome()
+        powers = seen.sizes()[:, None] * code[:, None].astype(float) ** np.arange(3)
+        return ClusterSums.of(rows.groups, seen.w, powers)  # type: ignore[arg-type]
+
+    def own_part(block: tuple[Rows, np.ndarray], sums: ClusterSums) -> np.ndarray:
+        rows = block[0]
+        weight, powers = _for_rows(sums, rows)
+        size, total, squares = powers.T
+        is_split = (size * squares > total**2) & (size >= _LEAST_ROWS_FOR_A_LEVEL)
+        own_weight = rows.with_outcome().w
+        return is_split * rows.residuals() * safe_divide(own_weight, weight - own_weight)
+
+    blocks = study.combine(codes, lambda rows, code: (rows, code))
+    own_parts = blocks.store(own_part, blocks.sum(parts))
+    return study.combine(own_parts, lambda rows, own: replace(rows, mu0=rows.mu0 - own, mu1=rows.mu1 - own))

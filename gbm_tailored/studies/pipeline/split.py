@@ -27,9 +27,10 @@ from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean
 from ...weighting.estimators.rare_events import EventCounts, count_events
 from ...weighting.estimators.recalibration import CannotBalanceError, recalibrate
+from ...weighting.estimators.subgroups import SubgroupEffects, estimate_subgroups
 from ...weighting.estimators.tilt import scores_of
 from ...weighting.scores import balance_study
-from .fixed_effects import corrected_outcomes, weight_within_clusters
+from .fixed_effects import corrected_outcomes, for_subgroups, weight_within_clusters
 from .options import Options
 from .outcome.cross_fitting import cross_fit_outcomes
 from .outcome.model import with_treatment
@@ -198,6 +199,11 @@ class Split:
             else:
                 found[method] = self.finish(weighted, method)
         return found
+
+    def subgroup_effects(self, codes: Blocks[np.ndarray], count: int) -> SubgroupEffects:
+        """Return AIPW in each of `count` subgroups. `codes` holds each row's subgroup, as 0, 1, ..."""
+        study = for_subgroups(self.final, codes) if self.within_clusters else self.final
+        return estimate_subgroups(study, codes, count, self.estimand)
 
     def kept(self) -> Blocks[FittedStudy]:
         """Return the rows that trimming has left, with their raw scores."""

@@ -24,7 +24,7 @@ from ..._core.types import ColumnName, ColumnOrName, FloatArray, IntArray, Label
 from ..._core.warnings import DataWarning, SmallSampleWarning, warn
 from ...weighting.diagnostics import checks
 from ...weighting.estimators.intervals import Estimate, pool
-from ...weighting.estimators.subgroups import SubgroupEffects, equality_p_value, estimate_subgroups, on_normal_scale
+from ...weighting.estimators.subgroups import SubgroupEffects, equality_p_value, on_normal_scale
 from ..pipeline.split import Split
 from ..report import plots
 from .derived_labels import made_from_outcomes
@@ -225,7 +225,7 @@ def effects_within(splits: Sequence[Split], membership: Membership, level: float
     check_between(level, 0, 1, "level")
     labels = membership.labels
     sizes = np.min([_arm_sizes(split, membership) for split in splits], axis=0)
-    repeats = [estimate_subgroups(split.final, membership.codes, len(labels), split.estimand) for split in splits]
+    repeats = [split.subgroup_effects(membership.codes, len(labels)) for split in splits]
     effects = [pool([repeat.effects[code] for repeat in repeats]) for code in range(len(labels))]
 
     dof = splits[0].main_estimates()["aipw"].degrees_of_freedom
