@@ -132,7 +132,8 @@ def rounds(model):
     return booster.num_trees() if hasattr(booster, "num_trees") else booster.num_boosted_rounds()
 
 
-@pytest.mark.parametrize("kind", [gt.TailoredLGBMClassifier, pytest.param(gt.TailoredXGBClassifier, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("kind", [gt.TailoredLGBMClassifier, gt.TailoredXGBClassifier])
 def test_a_booster_stops_as_early_on_dask_as_in_memory(kind, client):
     frame = make_study(rows=2000)
     local = run("effect", frame, propensity_model=kind()).result

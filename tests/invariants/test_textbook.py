@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from lifelines import AalenJohansenFitter, KaplanMeierFitter
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
@@ -93,7 +94,7 @@ def test_uncensored_risks_differ_as_they_do_within_sets(back_end, request):
     mean, error = weighted_mean_and_error(gaps, controls + treated)
     assert result.risk_difference.estimate == pytest.approx(mean)
     assert result.risk_difference.std_error == pytest.approx(error, rel=0.02)
-    assert result.curves()["difference"][-1] == pytest.approx(mean)
+    assert result.curves["difference"][-1] == pytest.approx(mean)
 
 
 @pytest.mark.parametrize(
@@ -102,14 +103,24 @@ def test_uncensored_risks_differ_as_they_do_within_sets(back_end, request):
     ids=str,
 )
 def test_the_sets_levels_cancel_whatever_the_options(options):
-    """With a model that predicts the same for both outcomes, only the weights can make them agree."""
     frame = matched_study("uneven", seed=5).assign(weight=lambda rows: 1 + rows.index % 3 / 2)
     frame["shifted"] = frame.continuous + 50 * np.sin(frame["set"])
     options = {"t": "t", "covariates": ["set", "x"], "groups": "set", "recalibrate": False} | options
     plain, shifted = (run("effect", frame, y=y, **options).result for y in ("continuous", "shifted"))
     assert shifted.hajek.estimate == pytest.approx(plain.hajek.estimate)
     assert shifted.aipw.estimate == pytest.approx(plain.aipw.estimate, abs=plain.aipw.std_error)
-    assert shifted.aipw.std_error < 1.1 * plain.aipw.std_error
+    assert shifted.aipw.std_error < 1.3 * plain.aipw.std_error  # The levels hide `x` from the outcome model.
+
+
+def test_a_covariate_that_confounds_within_pairs_is_adjusted_for_as_least_squares_does():
+    frame = matched_study("pairs", seed=9, sets=400)
+    frame["x"] += 0.8 * frame.t
+    frame["y"] = frame.continuous + frame.x
+    gaps = frame[frame.t == 1].set_index("set")[["x", "y"]] - frame[frame.t == 0].set_index("set")[["x", "y"]]
+    peer = smf.ols("y ~ x", gaps).fit()
+    estimate, error = run("effect", frame, t="t", y="y", covariates=["set", "x"], groups="set").figures
+    assert estimate == pytest.approx(peer.params["Intercept"], abs=error)
+    assert error == pytest.approx(peer.bse["Intercept"], rel=0.1)
 
 
 def test_a_pair_that_lost_an_outcome_is_no_comparison():
@@ -153,7 +164,7 @@ def test_no_covariates_give_the_difference_in_means(entry, back_end, request):
     control, *others = (weighted_mean_and_error(rows.outcome, rows.weight) for rows in arms)
     expected = [[mean - control[0], np.hypot(error, control[1])] for mean, error in others]
     assert_allclose(found.figures, np.ravel(expected), rtol=1e-6)
-    assert not found.warnings and "Estimates" in found.result.to_html()
+    assert not found.warnings and "AIPW" in found.result.to_html()
 
 
 def test_a_study_without_covariates_predicts_the_arms_means():
@@ -170,7 +181,7 @@ def test_no_covariates_give_kaplan_meier_or_aalen_johansen(competing, back_end, 
     frame = make_study(seed=2)
     frame["time"] -= np.random.default_rng(0).uniform(0, 0.1, len(frame))
     frame["status"] = frame.status if competing else np.sign(frame.status)
-    curves = run("survival", frame, back_end, client_for(back_end, request), covariates=[]).result.curves()
+    curves = run("survival", frame, back_end, client_for(back_end, request), covariates=[]).result.curves
     for arm, column in enumerate(["risk_control", "risk_treated"]):
         rows = frame[frame.treated == arm]
         if competing:

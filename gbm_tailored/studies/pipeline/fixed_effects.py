@@ -20,7 +20,7 @@ import numpy as np
 from ..._core.rows.blocks import Blocks
 from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import Assignment, FittedStudy, Study
-from ..._core.rows.sums import ClusterSums
+from ..._core.rows.sums import ClusterSums, Sums
 from ...weighting.cross_fitting.clusters import finite_logits
 from ...weighting.cross_fitting.fitting import CrossFitter
 from ...weighting.estimators.bounds import Limits
@@ -36,9 +36,9 @@ _LEAST_ROWS_FOR_A_LEVEL = 5
 _ROUNDING = 1e-10
 
 
-def _sums(study: Blocks[Any], parts: Callable[[Any], list[np.ndarray]]) -> ClusterSums:
-    """Return each cluster's sums of the arrays ``parts(rows)``."""
-    return study.sum(lambda rows: ClusterSums.of(rows.groups, *parts(rows)))
+def _cluster_sums(rows: Assignment, *parts: np.ndarray) -> ClusterSums:
+    assert rows.groups is not None
+    return ClusterSums.of(rows.groups, *parts)
 
 
 def _for_rows(table: ClusterSums, rows: Assignment) -> list[np.ndarray]:
@@ -58,11 +58,11 @@ def weight_within_clusters(study: Blocks[Rows], estimand: str) -> Blocks[Rows]:
     an arm. The others make up for those, so that the weights still add up to the population.
     """
 
-    def parts(rows: Rows) -> list[np.ndarray]:
+    def block_sums(rows: Rows) -> ClusterSums:
         weights = np.column_stack(rows.arm_weights(estimand))
-        return [rows.target(estimand), weights, _by_arm(rows, rows.w) * (weights > 0)]
+        return _cluster_sums(rows, rows.target(estimand), weights, _by_arm(rows, rows.w) * (weights > 0))
 
-    sums = _sums(study, parts)
+    sums = study.sum(block_sums)
     population, weights, sample_weights = sums.parts
     limits = Limits.for_stable_weights(study, estimand)
     least_scores = np.array([1 - limits.high, limits.low])
@@ -84,22 +84,73 @@ def weight_within_clusters(study: Blocks[Rows], estimand: str) -> Blocks[Rows]:
     return study.combine(study.store(own_factor, ClusterSums(sums.labels, (factors,))), reweighted)
 
 
-def _slopes(products: np.ndarray, cross_products: np.ndarray, total_squares: np.ndarray) -> np.ndarray:
-    """Solve the normal equations within clusters. A regressor that does not vary there gets the slope 0."""
-    squares = products.diagonal()
-    varies = squares > _ROUNDING * total_squares
-    scale = safe_divide(varies * 1.0, np.sqrt(squares * varies))[:, None]
-    correlations = scale * products * scale.T
-    return scale * np.linalg.lstsq(correlations, scale * cross_products, rcond=_ROUNDING)[0]
+def _regressors(rows: FittedStudy, t: np.ndarray | int, matched_sets: bool) -> np.ndarray:
+    """Return the regressors under the treatment `t`, which is the first, shape (rows, regressors).
+
+    Among a few rows, weights cannot balance the other covariates, and a model learns those mostly between clusters.
+    So in matched sets, the score's logit and the predicted outcome are regressors too.
+    """
+    columns = [np.broadcast_to(t, rows.t.shape).astype(float)]
+    if matched_sets:
+        columns += [finite_logits(rows.p), (rows.mu0 + rows.mu1) / 2]
+    return np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class _RegressionSums(Sums):
+    """The clusters' sums, and the weighted products of the regressors `x` and the outcomes `y`."""
+
+    clusters: ClusterSums
+    xx: np.ndarray
+    xy: np.ndarray
+    yy: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """Weighted least squares within clusters, of several outcomes on the same regressors."""
+
+    #: Each cluster's rows by arm, its weight, and its weighted totals of the regressors and of the outcomes.
+    clusters: ClusterSums
+    #: Shape (regressors, outcomes).
+    slopes: np.ndarray
+    #: The slopes' covariance, for errors of variance 1.
+    unit_covariance: np.ndarray
+    #: Each outcome's variance within clusters, less what the regressors explain.
+    error_variance: np.ndarray
+
+    @classmethod
+    def fit(cls, study: Blocks[Any], residuals: Residuals, matched_sets: bool) -> _Regression:
+        """Regress the `residuals` of the rows that have an outcome."""
+
+        def block_sums(rows: FittedStudy) -> _RegressionSums:
+            x = _regressors(rows, rows.t, matched_sets)
+            y = residuals(rows)
+            w = rows.w[:, None]
+            clusters = _cluster_sums(rows, _by_arm(rows, rows.sizes()), w, w * x, w * y)
+            return _RegressionSums(clusters, (w * x).T @ x, (w * x).T @ y, rows.w @ y**2)
+
+        sums = study.map(Study.with_outcome).sum(block_sums)
+        sizes, weight, x_totals, y_totals = sums.clusters.parts
+        x_means = safe_divide(x_totals, weight)
+        xx = sums.xx - x_means.T @ x_totals
+        xy = sums.xy - x_means.T @ y_totals
+        yy = sums.yy - (safe_divide(y_totals, weight) * y_totals).sum(axis=0)
+
+        # A regressor that does not vary within clusters gets the slope 0.
+        varies = xx.diagonal() > _ROUNDING * sums.xx.diagonal()
+        unit = safe_divide(1.0 * varies, np.sqrt(xx.diagonal() * varies))
+        units = np.outer(unit, unit)
+        inverse = units * np.linalg.pinv(units * xx, _ROUNDING)
+        slopes = inverse @ xy
+        unexplained = (yy - (slopes * xy).sum(axis=0)).clip(min=0)
+        degrees_of_freedom = sizes.sum() - np.count_nonzero(weight) - varies.sum()
+        return cls(sums.clusters, slopes, inverse, unexplained / max(degrees_of_freedom, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class FixedEffects:
-    """A regression of residuals on the treatment, with an intercept for each cluster. It serves many outcomes at once.
-
-    Among a few rows, weights cannot balance the other covariates, and a model learns them mostly between clusters. So
-    in matched sets, the score's logit and the predicted outcome are regressors too.
-    """
+    """A regression of residuals on the treatment, with an intercept for each cluster, for many outcomes at once."""
 
     matched_sets: bool
     #: Shape (regressors, outcomes).
@@ -107,54 +158,35 @@ class FixedEffects:
     #: Its one part holds the intercepts, shape (clusters, outcomes).
     intercepts: ClusterSums
 
-    @staticmethod
-    def _regressors(rows: FittedStudy, t: np.ndarray | int, matched_sets: bool) -> np.ndarray:
-        columns = [np.broadcast_to(t, rows.t.shape).astype(float)]
-        if matched_sets:
-            columns += [finite_logits(rows.p), (rows.mu0 + rows.mu1) / 2]
-        return np.column_stack(columns)
-
     @classmethod
     def fit(cls, study: Blocks[Any], residuals: Residuals, matched_sets: bool) -> FixedEffects:
         """Fit the regression to the rows of `study` that have an outcome."""
-
-        def regressors(rows: FittedStudy) -> np.ndarray:
-            return cls._regressors(rows, rows.t, matched_sets)
-
-        def parts(rows: FittedStudy) -> list[np.ndarray]:
-            w = rows.w[:, None]
-            return [_by_arm(rows, rows.sizes()), w, w * regressors(rows), w * residuals(rows)]
-
-        seen = study.map(Study.with_outcome)
-        sums = _sums(seen, parts)
-        arm_sizes, weight, regressor_totals, residual_totals = sums.parts
-        regressor_means = safe_divide(regressor_totals, weight)
-        products = seen.sum(lambda rows: (regressors(rows).T * rows.w) @ regressors(rows))
-        cross_products = seen.sum(lambda rows: (regressors(rows).T * rows.w) @ residuals(rows))
-        slopes = _slopes(
-            products - regressor_means.T @ regressor_totals,
-            cross_products - regressor_means.T @ residual_totals,
-            products.diagonal(),
-        )
-
+        regression = _Regression.fit(study, residuals, matched_sets)
+        arm_sizes, weight, regressor_totals, residual_totals = regression.clusters.parts
+        slopes = regression.slopes
         level_totals = residual_totals - regressor_totals[:, :1] @ slopes[:1]
         levels = safe_divide(level_totals, weight)
-        # A cluster of one arm has no weight, so only its level brings its outcomes into the arms' means.
+        # A cluster of one arm has no weight, so only its own level brings its outcomes into the arms' means.
         is_small = arm_sizes.all(axis=1) & (arm_sizes.sum(axis=1) < _LEAST_ROWS_FOR_A_LEVEL)
         if is_small.any():
             levels[is_small] = level_totals[is_small].sum(axis=0) / weight[is_small].sum()
         levels[weight[:, 0] == 0] = level_totals.sum(axis=0) / weight.sum()
-        intercepts = levels - regressor_means[:, 1:] @ slopes[1:]  # Those slopes say nothing between clusters.
-        return cls(matched_sets, slopes, ClusterSums(sums.labels, (intercepts,)))
+        # The further regressors' slopes say nothing between clusters.
+        intercepts = levels - safe_divide(regressor_totals[:, 1:], weight) @ slopes[1:]
+        return cls(matched_sets, slopes, ClusterSums(regression.clusters.labels, (intercepts,)))
 
     def correction(self, rows: FittedStudy, arm: int) -> np.ndarray:
         """Return what to add to a block's predictions in `arm`, shape (rows, outcomes)."""
         (intercepts,) = _for_rows(self.intercepts, rows)
-        return intercepts + self._regressors(rows, arm, self.matched_sets) @ self.slopes
+        return intercepts + _regressors(rows, arm, self.matched_sets) @ self.slopes
 
     def corrections(self, study: Blocks[Any]) -> Blocks[np.ndarray]:
         """Return both arms' `correction`, computed once, shape (arms, outcomes, rows)."""
         return study.store(lambda rows, fitted: np.array([fitted.correction(rows, arm).T for arm in (0, 1)]), self)
+
+
+def _own_residuals(rows: FittedStudy) -> np.ndarray:
+    return rows.residuals()[:, None]
 
 
 def corrected_outcomes(study: Blocks[Rows], fitter: CrossFitter) -> Blocks[np.ndarray]:
@@ -162,8 +194,52 @@ def corrected_outcomes(study: Blocks[Rows], fitter: CrossFitter) -> Blocks[np.nd
 
     A predicted chance may leave [0, 1]. Were it held there, its cluster's level would not cancel.
     """
-    fixed_effects = FixedEffects.fit(study, lambda rows: rows.residuals()[:, None], fitter.matched_sets)
+    fixed_effects = FixedEffects.fit(study, _own_residuals, fitter.matched_sets)
     return study.combine(fixed_effects.corrections(study), lambda rows, added: added[:, 0] + [rows.mu0, rows.mu1])
+
+
+def with_doubt_of_slopes(study: Blocks[Rows], estimand: str) -> Blocks[Rows]:
+    """Return a study of matched sets whose standard errors allow for the error in the regression's slopes.
+
+    That error counts as far as the weighted arms differ in the regressors. Each arm's mean takes half its variance.
+    """
+
+    def gaps(rows: Rows) -> np.ndarray:
+        control, treated = rows.arm_weights(estimand)
+        return (treated - control) @ _regressors(rows, 0, matched_sets=True)
+
+    def absolute_residuals(rows: Rows) -> np.ndarray:
+        weights = rows.w * (np.array(rows.arm_weights(estimand)) > 0)
+        return np.array([weights @ np.abs(rows.residuals()), weights.sum(axis=1)])
+
+    def doubted(rows: Rows) -> Rows:
+        before = [np.zeros(len(rows.t)) if doubt is None else doubt for doubt in (rows.doubt0, rows.doubt1)]
+        return replace(rows, doubt0=np.hypot(before[0], doubts[0]), doubt1=np.hypot(before[1], doubts[1]))
+
+    regression = _Regression.fit(study, _own_residuals, matched_sets=True)
+    gap = study.sum(gaps) / study.sum(lambda rows: rows.target(estimand).sum())
+    variance = abs(gap @ regression.unit_covariance @ gap) * regression.error_variance[0]
+    mean_absolute_residuals = safe_divide(*study.sum(absolute_residuals))
+    doubts = safe_divide(np.full(2, np.sqrt(variance / 2)), mean_absolute_residuals)
+    return study.map(doubted)
+
+
+def without_cluster_means(study: Blocks[Rows], outcomes: Blocks[np.ndarray]) -> Blocks[np.ndarray]:
+    """Return predicted `outcomes`, shape (2, n), moved so that every cluster has the same mean."""
+
+    def moved(block: tuple[Rows, np.ndarray], sums: ClusterSums) -> np.ndarray:
+        rows, predicted = block
+        weights, totals = sums.parts
+        weight, total = _for_rows(sums, rows)
+        overall = totals.sum(axis=0) / weights.sum()
+        return predicted - (safe_divide(total, weight) - overall).T
+
+    def block_sums(block: tuple[Rows, np.ndarray]) -> ClusterSums:
+        rows, predicted = block
+        return _cluster_sums(rows, rows.w[:, None], (rows.w * predicted).T)
+
+    blocks = study.combine(outcomes, lambda rows, predicted: (rows, predicted))
+    return blocks.store(moved, blocks.sum(block_sums))
 
 
 def for_subgroups(study: Blocks[Rows], codes: Blocks[np.ndarray]) -> Blocks[Rows]:
@@ -176,7 +252,7 @@ def for_subgroups(study: Blocks[Rows], codes: Blocks[np.ndarray]) -> Blocks[Rows
         rows, code = block
         seen = rows.with_outcome()
         powers = seen.sizes()[:, None] * code[:, None].astype(float) ** np.arange(3)
-        return ClusterSums.of(rows.groups, seen.w, powers)  # type: ignore[arg-type]
+        return _cluster_sums(rows, seen.w, powers)
 
     def own_part(block: tuple[Rows, np.ndarray], sums: ClusterSums) -> np.ndarray:
         rows = block[0]

@@ -30,7 +30,13 @@ from ...weighting.estimators.recalibration import CannotBalanceError, recalibrat
 from ...weighting.estimators.subgroups import SubgroupEffects, estimate_subgroups
 from ...weighting.estimators.tilt import scores_of
 from ...weighting.scores import balance_study
-from .fixed_effects import corrected_outcomes, for_subgroups, weight_within_clusters
+from .fixed_effects import (
+    corrected_outcomes,
+    for_subgroups,
+    weight_within_clusters,
+    with_doubt_of_slopes,
+    without_cluster_means,
+)
 from .options import Options
 from .outcome.cross_fitting import cross_fit_outcomes
 from .outcome.model import with_treatment
@@ -56,6 +62,11 @@ class CrossFit:
     stack: Stack | None = None
     #: The columns that the models did not read.
     ignored: tuple[int, ...] = ()
+
+    @property
+    def matched_sets(self) -> bool:
+        """Whether the effect is estimated within clusters that the models did not see."""
+        return self.own_outcomes is not None and bool(self.ignored)
 
 
 def cross_fit_scores(
@@ -217,15 +228,29 @@ class Split:
         return scarce_share(self.kept(), self.estimand)
 
 
-def _recalibrated(
-    study: Blocks[FittedStudy], estimand: str, lenient: bool, outcomes: Blocks[np.ndarray] | None
-) -> Blocks[FittedStudy]:
-    """Balance `outcomes`, if given. Clusters' levels hold the rows' own outcomes, which must not enter the scores."""
-    if outcomes is None:
+def _recalibrated(study: Blocks[FittedStudy], fit: CrossFit, estimand: str, lenient: bool) -> Blocks[FittedStudy]:
+    """Return the study with scores whose weights balance the predicted outcomes.
+
+    Within clusters those are the model's own, since the corrected ones hold the rows' outcomes.
+    """
+    if fit.own_outcomes is None:
         return recalibrate(study, estimand, lenient)
-    own = study.combine(outcomes, lambda rows, mu: replace(rows, mu0=mu[0], mu1=mu[1]))
-    balanced = recalibrate(own, estimand, lenient)
-    return study.combine(balanced, lambda rows, new: replace(rows, p=new.p, loose_p=new.loose_p))
+
+    def with_outcomes(rows: FittedStudy, mu: np.ndarray) -> FittedStudy:
+        return replace(rows, mu0=mu[0], mu1=mu[1])
+
+    def as_sample_weights(rows: FittedStudy) -> FittedStudy:
+        if rows.response_weight is None:
+            return rows
+        return replace(rows, w=rows.w * rows.response_weight, response_weight=None)
+
+    balanced = recalibrate(study.combine(fit.own_outcomes, with_outcomes), estimand, lenient)
+    if not fit.matched_sets:
+        # Weighting within clusters undoes some of that balance, so a second pass balances those weights.
+        weighted = weight_within_clusters(balanced, estimand).map(as_sample_weights)
+        weighted = weighted.combine(without_cluster_means(study, fit.own_outcomes), with_outcomes)
+        balanced = recalibrate(weighted, estimand, lenient)
+    return study.combine(balanced, lambda rows, new: replace(rows, p=new.p))
 
 
 def _balanced(study: Blocks[FittedStudy], options: Options, ignored: tuple[int, ...]) -> Blocks[FittedStudy]:
@@ -267,7 +292,7 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
     recalibrated = options.recalibrate
     if recalibrated:
         try:
-            final = _recalibrated(final, estimand, is_ours, fit.own_outcomes)
+            final = _recalibrated(final, fit, estimand, is_ours)
         except CannotBalanceError:
             recalibrated = False
 
@@ -282,6 +307,8 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
         final = weight_within_clusters(final, estimand)
     if scarce is not None:
         final = with_doubts(final, estimand, scarce, fit.stack)
+    if fit.matched_sets:
+        final = with_doubt_of_slopes(final, estimand)
     scores_are_fitted = recalibrated or options.balance or options.propensity_model is not None
     events = count_events(final, estimand)
     return Split(estimand, raw, final, beyond_bound, recalibrated, scores_are_fitted, events, within_clusters)
