@@ -173,7 +173,7 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
         if schema.names is not None and all(isinstance(name, str) for name in schema.names):
             self.feature_names_in_ = np.array(schema.names, dtype=object)
         else:
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
 
     def decision_function(self, X: TableLike) -> np.ndarray:
         """Return the rule's raw margins, whose sigmoid is no probability, or logits if `decision_scale` says so."""

@@ -66,7 +66,7 @@ class BoostedClassifier(TailoredClassifier):
     """Boosted trees on a scoring rule. `TailoredXGBClassifier` documents the arguments and the attributes."""
 
     _objective_type: ClassVar[Any]
-    _trainer_type: ClassVar[TrainerType]
+    _trainer_type: ClassVar[type]
     #: The classifier's name in a saved file.
     _library: ClassVar[str]
 
@@ -161,7 +161,7 @@ class BoostedClassifier(TailoredClassifier):
             self._remember_best(monitor)
 
     def _fit_design(self, rule: Rule, design: Design, cross_fitting: bool) -> None:
-        self._fit_in_memory(rule, design, None, type(self)._trainer_type, cross_fitting)
+        self._fit_in_memory(rule, design, None, self._trainer_type, cross_fitting)
 
     def _fit_in_memory(
         self, rule: Rule, design: Design, monitor: Monitor | None, trainer: TrainerType, cross_fitting: bool
@@ -251,8 +251,8 @@ class BoostedClassifier(TailoredClassifier):
 
     def _forget_evaluation(self) -> None:
         self.evals_result_ = {}
-        vars(self).pop("best_iteration_", None)
-        vars(self).pop("best_score_", None)
+        self.__dict__.pop("best_iteration_", None)
+        self.__dict__.pop("best_score_", None)
 
     # The booster's parameters.
 
@@ -311,7 +311,7 @@ class BoostedClassifier(TailoredClassifier):
         """Return the objective's default settings, adjusted to the arguments on which other settings depend."""
         recipe = objective._recipe(arms)
         rate = given.get("learning_rate", self.learning_rate)
-        if isinstance(given.get("learning_rate"), str):  # The boosters take numbers as text.
+        if "learning_rate" in given and isinstance(rate, str):  # The boosters take numbers as text.
             rate = float(rate)
         if rate is not None:
             rate = check_between(rate, 0, np.inf, "learning_rate")

@@ -109,7 +109,7 @@ def read_metrics(eval_metric: EvalMetric | None, rule: Rule) -> list[Metric]:
     """Return the metrics that `eval_metric` names. By default that is the rule's own loss."""
     objective = XGBoostObjective(rule)
     own_name = objective.metric.__name__
-    wanted = eval_metric if isinstance(eval_metric, (list, tuple)) else [eval_metric or own_name]
+    wanted: Sequence[Any] = eval_metric if isinstance(eval_metric, (list, tuple)) else [eval_metric or own_name]
 
     metrics: list[Metric] = []
     for metric in wanted or [own_name]:
@@ -125,7 +125,7 @@ def read_metrics(eval_metric: EvalMetric | None, rule: Rule) -> list[Metric]:
     return metrics
 
 
-def _score_loss(name: str, loss: Callable[..., float], rows: Design, z: np.ndarray) -> Score:
+def _score_loss(name: str, loss: Callable[..., Any], rows: Design, z: np.ndarray) -> Score:
     return Score(name, loss(rows.t, z, rows.w), higher_is_better=False)
 
 

@@ -104,7 +104,7 @@ def _asks_for_bagging(params: Params) -> bool:
 
 def _unmet_needs(params: Params) -> dict[str, str]:
     """Return, for each parameter that would do nothing beside the others, what it lacks."""
-    needs = {}
+    needs: dict[str, str] = {}
     if _asks_for_bagging(params) and not params.get("bagging_freq"):
         needs |= dict.fromkeys(_BAGGING, "bagging_freq, and outside GOSS")
     if params.get("bagging_freq") and not _asks_for_bagging(params):

@@ -15,6 +15,7 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.types import Matrix
 from ...plugin.objectives.base import Objective
+from ...plugin.pilot.model import Pilot
 from ...plugin.rules import Rule
 from .settings import Params
 
@@ -58,9 +59,9 @@ class TreeJob:
     def starts(self, values: Matrix) -> np.ndarray:
         """Return the raw margin at which each encoded row starts."""
         pilot = self.objective.pilot
-        if pilot is None:
-            return np.full(values.shape[0], self.start)
-        return self.objective.margins(Covariates(values, pilot.schema))
+        if isinstance(pilot, Pilot):
+            return self.objective.margins(Covariates(values, pilot.schema))
+        return np.full(values.shape[0], self.start)
 
 
 @dataclass(frozen=True, eq=False)
