@@ -125,6 +125,15 @@ def test_unadjusted_curves_ignore_the_scores_the_estimand_and_the_trimming():
     assert_array_equal(result.plot_curves(difference=True, adjusted=False).lines[0].get_ydata(), curves["difference"])
 
 
+def test_an_arm_in_which_every_row_has_the_event_has_a_risk_of_one():
+    frame = plain(per_year=20).assign(status=1)
+    frame["time"] = frame.time.where(frame.t == 1, frame.time.clip(upper=2))
+    result = without_covariates(frame)
+    assert result.risks_at([2, 5])["risk_control"] == pytest.approx(1)
+    assert result.restricted_mean_control.estimate == pytest.approx(frame.time[frame.t == 0].mean())
+    assert result.restricted_mean_control.std_error == pytest.approx(frame.time[frame.t == 0].sem(ddof=0))
+
+
 def test_too_many_distinct_times_are_thinned_finely(monkeypatch):
     monkeypatch.setattr(sums, "_MOST_VALUES", 500)
     frame = plain(3000, per_year=1e9)
