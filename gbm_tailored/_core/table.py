@@ -180,7 +180,7 @@ def _fit_arrow(labels: list[Label]) -> bool:
     for label in labels:
         if label is None:
             continue
-        if not isinstance(label, _ARROW_TYPES) or getattr(label, "nanosecond", 0):
+        if not isinstance(label, _ARROW_TYPES) or getattr(label, "nanosecond", False):
             return False
         zone = getattr(label, "tzinfo", None)
         types_and_zones.add((type(label), str(zone)))

@@ -219,6 +219,7 @@ CODED = [
     ("time", "survival", {}),
     ("weight", "effect", {"sample_weight": "weight"}),
     ("weight", "diagnose", {"sample_weight": "weight"}),
+    ("weight", "lightgbm", {"sample_weight": "weight"}),
     ("status", "survival", {}),
 ]
 SLOW_ON_DASK = pytest.param("dask", marks=pytest.mark.slow)

@@ -68,7 +68,7 @@ def describe_column(name: ColumnName) -> str:
     return f"column {name!r} of X"
 
 
-def as_frame(X: object) -> Any:
+def as_frame(X: Any) -> Any:
     """Return `X` as a Narwhals frame, or None if it is no data frame."""
     if nw.dependencies.is_pandas_like_dataframe(X):
         check_names(list(X.columns))

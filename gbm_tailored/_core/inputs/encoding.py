@@ -62,7 +62,8 @@ def _as_matrix(X: TableLike) -> Matrix:
     if sparse.issparse(X):
         return X
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
-        return X.astype(float if X.dtype.kind in "biuf" else object).filled(np.nan)
+        can_hold_nan = float if X.dtype.kind in "biuf" else object
+        return np.ma.filled(X.astype(can_hold_nan), np.nan)
     return np.array(X, dtype=object) if isinstance(X, (list, tuple)) else np.asarray(X)
 
 

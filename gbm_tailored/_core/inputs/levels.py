@@ -94,7 +94,7 @@ class Levels:
             return Trend.NONE
         means = self.sums / self.rows[:, None]
         spare_levels = len(self) - bands
-        squares_within = sum(len(band) * band.var(axis=0) for band in np.array_split(means, bands))
+        squares_within = np.sum([len(band) * band.var(axis=0) for band in np.array_split(means, bands)], axis=0)
         within = squares_within / spare_levels
         between = (len(self) * means.var(axis=0) - squares_within) / (bands - 1)
         noise = self._noise_of_means(otherwise=within)

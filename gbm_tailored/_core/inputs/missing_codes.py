@@ -9,6 +9,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -230,7 +231,7 @@ class _Split:
         return bool(is_minus_one and is_common and len(self.others) >= _LONG_SCALE)
 
 
-def missing_labels(rows: Mapping[Label, float]) -> list[Label]:
+def missing_labels(rows: Mapping[Any, float]) -> list[Label]:
     """Return the labels that look like missing values, given the number of `rows` that has each label."""
     blanks = sorted((label for label in rows if is_blank(label)), key=repr)
     numeric = sorted((float(label), count) for label, count in rows.items() if isinstance(label, numbers.Real))

@@ -1,7 +1,8 @@
 """Find the labels that are one label written in several ways, such as "Dead", "dead" and "dead ".
 
 White space, invisible characters and Unicode forms never tell labels apart. Case and the form of a whole number do not
-either, unless the column itself shows that they carry meaning.
+either, unless the column itself shows that they carry meaning. Accents and punctuation may, so labels that differ in
+those stay apart, and the user is told.
 """
 
 from __future__ import annotations
@@ -29,6 +30,10 @@ _IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 _FULL_STOP = re.compile(r"(?<=[^\W\d])\.$")
 _WHOLE_NUMBER = re.compile(r"([-+]?\d{1,30})(\.0*)?")
 _FRACTION = re.compile(r"[-+]?\d*\.\d*[1-9]\d*")
+_DECIMAL = re.compile(r"[-+]?\d*\.\d+")
+_ACCENTS = re.compile("[\u0300-\u036f]")
+#: Punctuation inside a name, and zeros that pad its number.
+_FILLER = re.compile(r"(?<=[^\W\d_])(?:[-_.']+(?=\w))?(?:0+(?=\d))?")
 #: Capitals where no habit of typing puts them, as in the case-sensitive key "aX9bQ".
 _ODD_CAPITALS = re.compile(r"[a-z]\d*[A-Z](?![a-z]{2})|[A-Z]{2}[a-z]")
 #: Case carries meaning if this many labels, and this share of all, only ever come with odd capitals.
@@ -72,7 +77,13 @@ def _number_key(key: str) -> str:
 
 
 def _loose_key(label: Label) -> str:
-    return _number_key(_exact_key(label)).casefold()
+    """Return a key that is also shared by labels which are only likely to be one, such as "St. Ann" and "St Ann"."""
+    key = _number_key(_exact_key(label)).casefold()
+    if not key.isascii():
+        key = _ACCENTS.sub("", unicodedata.normalize("NFD", key))
+    if _DECIMAL.fullmatch(key):
+        return key.rstrip("0")
+    return _FILLER.sub("", key)
 
 
 def _case_has_meaning(keys: Collection[str]) -> bool:
@@ -177,7 +188,7 @@ class Spellings:
         if self.look_alikes:
             shown = "; ".join(format_values(variants) for variants in self.look_alikes[:3])
             messages.append(
-                f"{opening}: {shown}. They count as different values, since the column seems to use such differences. "
+                f"{opening}: {shown}. They count as different values, since such a difference may carry meaning. "
                 "If they mean the same, unify them first."
             )
         return [DataWarning(message) for message in messages]

@@ -23,7 +23,8 @@ from .validation import format_values
 
 #: Up to this many levels, such as a year's months, serve as well as categories as they would as numbers.
 _FEW_LEVELS = 12
-#: So do levels with over this many rows on average. benchmarks/effects/false_alarms.py measures the bias at each size.
+#: So do levels with over this many rows on average, and more rows each than there are levels: the bias of many levels
+#: adds up. benchmarks/effects/false_alarms.py measures it.
 _AMPLE_ROWS = 100
 #: With fewer rows than this on average, levels are of hardly any use as categories.
 _SCANT_ROWS = 10
@@ -108,7 +109,7 @@ class _TextColumn:
     @property
     def is_thin(self) -> bool:
         """Whether a model would adjust for the levels badly, as categories."""
-        return self.has_many_levels and self.levels.rows.mean() <= _AMPLE_ROWS
+        return self.has_many_levels and self.levels.rows.mean() <= max(_AMPLE_ROWS, len(self.levels))
 
     @property
     def may_need_order(self) -> bool:

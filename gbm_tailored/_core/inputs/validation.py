@@ -112,7 +112,7 @@ def _hidden_nulls(values: Any) -> np.ndarray | None:
     if np.ma.is_masked(values):
         return np.ma.getmaskarray(values)
     is_arrow = type(values).__module__.startswith("pyarrow")
-    if is_arrow and getattr(values, "null_count", 0):
+    if is_arrow and getattr(values, "null_count", False):
         return np.asarray(values.is_null())
     return None
 

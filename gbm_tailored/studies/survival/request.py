@@ -117,7 +117,7 @@ class SurvivalRequest(Request):
         """Return the times that the curves must hold, in rising order. The last is the horizon."""
         if isinstance(self.horizon, bool) or not isinstance(self.horizon, (numbers.Real, *_DURATIONS)):
             raise ValueError(f"horizon must be a number, or a duration such as a timedelta, got {self.horizon!r}")
-        as_given, _ = read_times([self.horizon], "horizon")
+        as_given, _ = read_times(np.array([self.horizon]), "horizon")
         (horizon,) = shorten(as_given)
         if horizon == 0:
             raise ValueError("horizon must be above 0")

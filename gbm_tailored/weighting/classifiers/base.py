@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from ..._core.inputs.covariates import Covariates, Schema
 from ..._core.inputs.encoding import read_covariates, read_new_rows
+from ..._core.inputs.missing_codes import warn_of_codes
 from ..._core.inputs.validation import (
     check_aligned,
     check_arm_weights,
@@ -155,6 +156,7 @@ class TailoredClassifier(ClassifierMixin, BaseEstimator):
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) != 1:
             raise ValueError("sample_weight must be one-dimensional")
         w = check_arm_weights(sample_weight, t)
+        warn_of_codes(w, "sample_weight")
         return Design(X=data, t=t, w=w), classes
 
     def _fit_checked(self: Self, design: Design, classes: np.ndarray, cross_fitting: bool = False) -> Self:
