@@ -38,6 +38,7 @@ nav:
       - The objectives: plugin/boosters.md
       - Serving and explaining: plugin/serving.md
       - Estimating an effect: studies/usage.md
+      - How columns are read: studies/tables.md
       - More from one result: studies/results.md
       - Whom to treat: studies/targeting.md
       - Before and after: studies/before-after.md
@@ -60,6 +61,7 @@ nav:
       - Public studies: evidence/studies.md
       - Risk curves and quantiles: evidence/survival-evidence.md
       - Conditional effects and rules: evidence/targeting-evidence.md
+      - Warnings on real columns: evidence/tables-evidence.md
       - Speed and size: evidence/benchmarks.md
       - The paper: evidence/paper.md
   - API: reference/api.md

@@ -19,6 +19,7 @@ from gbm_tailored._core.inputs.roles import choose_covariates, covariate_positio
 from gbm_tailored._core.inputs.spelling import Spellings
 from gbm_tailored._core.inputs.text_formats import find_format
 
+from ..helpers import run_page
 from ..invariants.test_spelling import DATE_PATTERNS, as_dates, write_amounts
 
 ROWS = 1500
@@ -151,7 +152,15 @@ def test_the_remedy_for_names_that_were_read_as_numbers():
 
 @pytest.mark.parametrize(
     "labels",
-    [["AA", "Aa", "aa"], ["aX9bQ", "Ax9Bq", "k2Lm0P", "zZ1x", "qQ7"], ["250.0", "250.00", "250.01"]],
+    [
+        ["AA", "Aa", "aa"],
+        ["aX9bQ", "Ax9Bq", "k2Lm0P", "zZ1x", "qQ7"],
+        ["250.0", "250.00", "250.01"],
+        ["0.5", "0.50"],
+        ["Zürich", "Zurich"],
+        ["St. Ann", "St Ann"],
+        ["school_01", "school 1"],
+    ],
 )
 def test_differences_that_a_column_uses_are_kept(labels):
     spellings = Spellings.of(dict.fromkeys(labels, 10))
@@ -236,3 +245,13 @@ def test_many_names_are_looked_up_in_linear_time():
     assert choose_covariates(names, {}, names[::-1]) == names[::-1]
     assert [covariate_position(schema, name, "covariates") for name in names] == list(range(len(names)))
     assert time.process_time() - start < 3
+
+
+@pytest.mark.xdist_group("docs/studies/tables.md")
+def test_the_manual_gets_one_answer_from_numbers_and_text():
+    page = run_page("docs/studies/tables.md")
+    same, warning = page.printed.splitlines()
+    assert same == "True"
+    assert warning.startswith("column 'income' of X holds numbers stored as text. They are read as numbers")
+    data, _ = learn_covariates(RawTable.read(page.names["as_names"][["income"]]), [page.names["treated"]])
+    assert data.schema.categories
