@@ -130,7 +130,8 @@ class _Regression:
             clusters = _cluster_sums(rows, _by_arm(rows, rows.sizes()), w, w * x, w * y)
             return _RegressionSums(clusters, (w * x).T @ x, (w * x).T @ y, rows.w @ y**2)
 
-        sums = study.map(Study.with_outcome).sum(block_sums)
+        seen: Blocks[Any] = study.map(Study.with_outcome)
+        sums = seen.sum(block_sums)
         sizes, weight, x_totals, y_totals = sums.clusters.parts
         x_means = safe_divide(x_totals, weight)
         xx = sums.xx - x_means.T @ x_totals
