@@ -56,6 +56,7 @@ nav:
   - Benchmarks:
       - Real tables: evidence/real-tables.md
       - Simulations: evidence/coverage.md
+      - The recipe and matched sets: evidence/recipe-evidence.md
       - The pilot and the rule: evidence/pilot-evidence.md
       - Scores in simulations: evidence/accuracy.md
       - Public studies: evidence/studies.md

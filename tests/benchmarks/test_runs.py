@@ -101,6 +101,7 @@ def test_only_the_sigmoid_makes_gradients_explode():
             "| DoubleML, careful | 1.00",
         ),
         (["-m", "benchmarks.effects.coverage", "--workers", "1"], "| geometric mean |"),
+        (["-m", "benchmarks.effects.matched_sets", "--workers", "1"], "| pairs | survival |"),
     ],
 )
 def test_quick_mode(command, expected, tmp_path):
