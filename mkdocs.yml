@@ -36,6 +36,7 @@ nav:
       - From a file to a report: studies/walkthrough.md
       - Scores without the outcome: weighting/scores.md
       - The objectives: plugin/boosters.md
+      - Scores and checks: plugin/checks.md
       - Serving and explaining: plugin/serving.md
       - Estimating an effect: studies/usage.md
       - How columns are read: studies/tables.md
@@ -57,6 +58,7 @@ nav:
       - Real tables: evidence/real-tables.md
       - Simulations: evidence/coverage.md
       - The recipe and matched sets: evidence/recipe-evidence.md
+      - Swapping the objective: evidence/swap.md
       - The pilot and the rule: evidence/pilot-evidence.md
       - Scores in simulations: evidence/accuracy.md
       - Public studies: evidence/studies.md
