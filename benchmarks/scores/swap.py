@@ -59,7 +59,7 @@ def fit_scores(settings: Settings, sample: Sample, population: Population, is_sw
     rate = sample.t.mean()
     if settings.library == "xgboost":
         objective: Any = gt.XGBoostObjective(base_rate=rate) if is_swapped else None
-        params = settings.params | {"objective": "binary:logistic"}
+        params: dict[str, Any] = settings.params | {"objective": "binary:logistic"}
         matrix = xgboost.DMatrix(sample.X, sample.t, enable_categorical=True)
         booster: Any = xgboost.train(params, matrix, settings.rounds, obj=objective)
         native_predict = booster.inplace_predict

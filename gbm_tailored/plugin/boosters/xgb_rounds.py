@@ -42,7 +42,7 @@ def take_over_rounds(booster: Booster) -> None:
 
 
 def hand_back_rounds(booster: Booster) -> None:
-    vars(booster).pop("update", None)
+    booster.__dict__.pop("update", None)
 
 
 def update(self: Booster, dtrain: Dataset, iteration: int, fobj: Callable[..., tuple[FloatArray, FloatArray]]) -> None:

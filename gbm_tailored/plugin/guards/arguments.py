@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._core.inputs.arms import Arms
 from ..._core.inputs.validation import check_between, format_values
-from ..._core.types import Classifier
 from ..._core.warnings import DataWarning, SettingWarning, callers
 from ..boosters import Model
+from ..pilot.margins import AnyPilot
 
 if TYPE_CHECKING:
     from ..objectives.base import Objective
@@ -34,11 +34,11 @@ def is_for_a_classifier() -> bool:
     )
 
 
-def check_base_rate(base_rate: object) -> float:
+def check_base_rate(base_rate: Any) -> float:
     """Return the treated share as a float. The mean of a Dask collection, or of a tensor, is a number too."""
     if hasattr(base_rate, "compute"):
         base_rate = base_rate.compute()
-    shape = np.shape(base_rate)  # type: ignore[arg-type]
+    shape = np.shape(base_rate)
     if shape:
         raise ValueError(f"base_rate must be one number, the treated share, got shape {shape}; pass t.mean()")
     if hasattr(base_rate, "item"):
@@ -49,7 +49,7 @@ def check_base_rate(base_rate: object) -> float:
     return rate
 
 
-def check_pilot(pilot: Classifier) -> None:
+def check_pilot(pilot: AnyPilot) -> None:
     """Refuse what cannot give the probabilities of two classes."""
     kind = type(pilot).__name__
     gives_scores = hasattr(type(pilot), "predict_proba") and hasattr(pilot, "predict_proba")

@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._core.types import Classifier, FloatArray
+from ..._core.types import FloatArray
 from ..._core.warnings import RawMarginWarning, warn
 from ..boosters.record import UNKNOWN_START
-from ..pilot.margins import profile_of
+from ..pilot.margins import AnyPilot, profile_of
 from ..rules import Rule, Scale
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Maker:
 #: The makers and the samples of the last 256 sets of margins.
 _handed_out: deque[tuple[Maker, FloatArray]] = deque(maxlen=256)
 #: The marks of pilots from `fit_pilot`, which never change.
-_marks: weakref.WeakKeyDictionary[Classifier, int] = weakref.WeakKeyDictionary()
+_marks: weakref.WeakKeyDictionary[AnyPilot, int] = weakref.WeakKeyDictionary()
 
 
 class _LearntNumbers(pickle.Pickler):
@@ -86,7 +86,7 @@ class _LearntNumbers(pickle.Pickler):
         return True
 
 
-def _mark(pilot: Classifier, suffix: bytes) -> int:
+def _mark(pilot: AnyPilot, suffix: bytes) -> int:
     walk = _LearntNumbers()
     with suppress(pickle.PicklingError, TypeError):  # A model that cannot be pickled is known by its other parts.
         walk.dump(profile_of(pilot).learnt)
@@ -94,7 +94,7 @@ def _mark(pilot: Classifier, suffix: bytes) -> int:
     return UNKNOWN_START + 1 + int.from_bytes(digest, "big") % (UNKNOWN_START - 1)
 
 
-def mark_of(pilot: Classifier | None) -> int | None:
+def mark_of(pilot: AnyPilot | None) -> int | None:
     """Return a pilot's mark, which is the same in any process. A user's own is read anew, as it may be fitted again."""
     if pilot is None:
         return None
@@ -105,7 +105,7 @@ def mark_of(pilot: Classifier | None) -> int | None:
     return _marks[pilot]
 
 
-def released_mark_of(pilot: Classifier, rule: Rule) -> int:
+def released_mark_of(pilot: AnyPilot, rule: Rule) -> int:
     """Return the mark that boosters without a record hold, which stands for the rule too."""
     return _mark(pilot, json.dumps(rule._to_json()).encode())
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.inputs.arms import Arms, count_arms
-from ..._core.types import Classifier, FloatArray, NativeFrame
+from ..._core.types import FloatArray, NativeFrame
 from ..._core.warnings import warn
 from .. import guards
 from ..boosters import Booster, Dataset, Model, Params
@@ -19,7 +19,7 @@ from ..boosters.fit import Fit
 from ..boosters.record import Record
 from ..boosters.rows import read_rows
 from ..boosters.tables import AnyTable, as_column, for_each_row, is_empty
-from ..pilot.margins import pilot_margins, profile_of
+from ..pilot.margins import AnyPilot, pilot_margins, profile_of
 from ..rules import RAW, Rule, Scale, get_rule
 from . import settings
 from .metrics import Metric
@@ -67,13 +67,13 @@ class Objective(ABC):
     _margins_keyword: ClassVar[str]
 
     # The values for a pickle that was made before these existed.
-    pilot: Classifier | None = None
+    pilot: AnyPilot | None = None
     base_rate: float | None = None
     _offset = RAW.offset
     _factor = RAW.factor
 
     def __init__(
-        self, rule: str | Rule = "mse", *, pilot: Classifier | None = None, base_rate: float | None = None
+        self, rule: str | Rule = "mse", *, pilot: AnyPilot | None = None, base_rate: float | None = None
     ) -> None:
         self.rule = get_rule(rule)
         self._warned = False

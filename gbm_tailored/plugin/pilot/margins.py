@@ -4,16 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.inputs.validation import check_finite, refuse_rows
-from ..._core.types import Classifier, ColumnName, FloatArray
+from ..._core.types import ColumnName, FloatArray
 from ..boosters.tables import AnyTable, in_trained_order, is_empty
 from ..rules import Rule
 
 #: Scores nearer than this to 0 or 1 have "mse" margins beyond the kernels' range.
 _LEAST_SCORE = 1e-12
+
+
+class AnyPilot(Protocol):
+    """A pilot from `fit_pilot`, or any fitted classifier of the treatment."""
+
+    def predict_proba(self, X: AnyTable, /) -> ArrayLike: ...
 
 
 def _is_never_monotone(column: int, sign: int) -> bool:
@@ -33,14 +41,14 @@ class Profile:
     is_monotone: Callable[[int, int], bool] = _is_never_monotone
 
 
-def profile_of(pilot: Classifier) -> Profile:
+def profile_of(pilot: AnyPilot) -> Profile:
     """Return a pilot's profile. One from `fit_pilot` gives its own, and any other is read as scikit-learn's are."""
     if hasattr(type(pilot), "_profile"):
         return pilot._profile()  # type: ignore[attr-defined]
     return Profile(getattr(pilot, "feature_names_in_", None), pilot)
 
 
-def pilot_margins(pilot: Classifier, rule: Rule, X: AnyTable) -> FloatArray:
+def pilot_margins(pilot: AnyPilot, rule: Rule, X: AnyTable) -> FloatArray:
     """Return the pilot's scores for a table in memory, as the rule's raw margins."""
     if hasattr(X, "get_label"):
         raise ValueError(f"X is a {type(X).__name__}, which a pilot cannot read; pass the covariates themselves")

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 from dataclasses import replace
 
 import lightgbm
@@ -174,3 +175,34 @@ def test_a_validation_set_without_the_training_sets_start_is_noticed(kind, data)
             xgboost.train(objective.params(data.t), dataset, 1, obj=objective, **options)
         else:
             lightgbm.train(objective.params(data.t), dataset, 1, valid_sets=[valid], feval=objective.metric)
+
+
+def without_record(booster):
+    """Return the booster as an earlier release would have saved it."""
+    if isinstance(booster, xgboost.Booster):
+        booster.set_attr(gbm_tailored=None)
+        return reloaded(booster)
+    return lightgbm.Booster(model_str=re.sub(r"\[data: .*\]", "[data: ]", booster.model_to_string()))
+
+
+@both
+def test_without_a_record_the_first_trees_show_the_rule(kind, data):
+    objective = kind("bias")
+    booster = train(objective, objective.params(data.t, data.w), data.X, data.t, 3, w=data.w)
+    expected, released = objective.predict(booster, data.X), without_record(booster)
+    assert_array_equal(objective.predict(released, data.X), expected)
+    with pytest.raises(ValueError, match="trained on the rule 'bias'"):
+        kind("mse").predict(released, data.X)
+    with pytest.raises(ValueError, match="not with base_rate="):
+        kind("bias", base_rate=0.4).predict(released, data.X)
+
+
+def test_without_a_record_the_first_trees_show_a_lost_start(data):
+    objective = LGBM()
+    start = objective.start(data.t)
+    booster = train(objective, objective.params(data.t), data.X, data.t, 3, start=np.full(1000, start))
+    released = without_record(booster)
+    with pytest.warns(gt.RawMarginWarning, match="these scores are wrong.*add_start"):
+        objective.predict(released, data.X)
+    objective.add_start(released, start)
+    assert_allclose(objective.predict(released, data.X), objective.predict(booster, data.X))
