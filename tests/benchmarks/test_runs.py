@@ -100,6 +100,7 @@ def test_only_the_sigmoid_makes_gradients_explode():
             ["benchmarks/accuracy.py", "--workers", "1", "--designs", "small_linear"],
             "| DoubleML, careful | 1.00",
         ),
+        (["-m", "benchmarks.scores.swap", "--workers", "1"], "| simulated | XGBoost, careful |"),
         (["-m", "benchmarks.effects.coverage", "--workers", "1"], "| geometric mean |"),
         (["-m", "benchmarks.effects.matched_sets", "--workers", "1"], "| pairs | survival |"),
     ],
