@@ -62,6 +62,7 @@ def report_scores(records: pd.DataFrame) -> None:
         smd = part.groupby("arm").largest_smd.median().rename("median largest SMD")
         title = "designs that no tuning saw" if held_out else "tuning designs"
         show(f"RMSE ratio to {BASELINE}, on {title}", ratio_table(part, BASELINE).join(smd))
+        show(f"RMSE ratio to {TUNED_WAYS[0]}, on {title}", ratio_table(part, TUNED_WAYS[0]))
     for rule in ("mse", "log"):
         arms = [f"{way}, {rule}" for way in (*_SHOWN_BY_FAMILY, "cross-fitted XGBoost")]
         show(f"By family, rule {rule}", _by_family(records, BASELINE, arms), 2)
