@@ -21,7 +21,8 @@ from .._core.rows.records import Design, Study
 from .._core.types import Classifier, NativeSeries, Regressor
 from ..plugin.objectives import XGBoostObjective
 from ..plugin.rules import get_rule
-from ..weighting.classifiers.boosted import BoostedClassifier, Margins, TreeJob
+from ..weighting.classifiers.boosted import BoostedClassifier
+from ..weighting.classifiers.training import Margins, TreeJob
 from ..weighting.classifiers.xgb import TailoredXGBClassifier, ends_flat, xgboost_gains
 from ..weighting.cross_fitting.backend import GrownTrees, RegressionJob, T
 from ..weighting.cross_fitting.folds import Folds, FoldsLike, held_out_rows, training_rows

@@ -71,7 +71,7 @@ class LightGBMTrees:
     def raw_margins(self, matrix: Value, offset: float, factor: float) -> Value:
         """Return ``offset + factor * margin`` for an encoded float64 matrix, as one column."""
         splits = CategorySplits(self._width)
-        #: What a 0 stands for in each column.
+        # What a 0 stands for in each column.
         zeros = np.zeros(self._width)
         leaves: list[float] = []
         plain_trees = []

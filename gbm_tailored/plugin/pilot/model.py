@@ -21,8 +21,9 @@ from ..._core.rows.records import Design
 from ..._core.types import ColumnName, FilePath, Matrix, TableLike
 from ..rules import Rule, get_rule
 from .margins import Profile
-from .terms.fitting import Penalties, Regression, fit_terms
+from .terms.fitting import fit_terms
 from .terms.model import TermModel, TermValues
+from .terms.problem import Penalties, Regression
 from .terms.sampling import fit_on_sample, level_counts
 
 #: A chance term makes the weights noisy, so the scores ask more of a term than the outcome model does.

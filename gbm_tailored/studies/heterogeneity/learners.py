@@ -14,11 +14,12 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.column_sums import safe_divide
 from ..._core.rows.records import FittedStudy, Study
 from ..._core.types import BoolArray, FloatArray, IntArray, Regressor, TableLike
-from ...plugin.pilot.terms.fitting import Penalties, Regression, fit_terms
+from ...plugin.pilot.terms.fitting import fit_terms
 from ...plugin.pilot.terms.model import TermModel
+from ...plugin.pilot.terms.problem import Penalties, Regression
 from ...plugin.pilot.terms.sampling import fit_on_sample, level_counts
-from ...weighting.classifiers.boosted import thread_count
 from ...weighting.classifiers.lgbm import LIGHTGBM_BASICS
+from ...weighting.classifiers.training import thread_count
 from ...weighting.cross_fitting.backend import FoldModel
 from ...weighting.cross_fitting.other_models import RowReader, seeded_copy
 from ...weighting.cross_fitting.routing import fit_nested

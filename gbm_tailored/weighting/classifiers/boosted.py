@@ -34,8 +34,6 @@ from .evaluation import EvalMetric, History, Monitor
 from .settings import Params, Vocabulary, read_booster_params, read_stock_arguments, warn_of
 from .training import Booster, Grower, Margins, Trainer, TreeJob, shift_to_base_rate, thread_count, train
 
-__all__ = ["BoostedClassifier", "Margins", "TreeJob", "thread_count"]
-
 #: Weights whose mean is further than this factor from 1 are rescaled, since the boosters have fixed tolerances.
 _ORDINARY_WEIGHTS = 100
 #: Under these, a tree may have no split merely because it was not shown the right column.

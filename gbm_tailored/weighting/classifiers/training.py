@@ -104,7 +104,7 @@ def train(
     trainer: Trainer, job: TreeJob, monitor: Monitor | None, between_rounds: Callable[[], None]
 ) -> tuple[Booster, np.ndarray]:
     """Train until the job is done or the monitor stops it. Return the best model, and its training rows' margins."""
-    #: Where the trainer cannot go back, the models of the rounds that may yet be kept.
+    # Where the trainer cannot go back, the models of the rounds that may yet be kept.
     snapshots: dict[int, tuple[Booster, np.ndarray]] = {}
     for this_round in range(job.rounds):
         between_rounds()

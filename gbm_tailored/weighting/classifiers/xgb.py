@@ -323,7 +323,7 @@ class TailoredXGBClassifier(BoostedClassifier):
             metrics=metrics,
             deciding=[(names[-1], len(metrics) - 1)],
             patience=self._patience(),
-            print_every=int(verbose) if isinstance(verbose, bool) else check_count(verbose or 0, "verbose", 0),
+            print_every=check_count(int(verbose or 0), "verbose", minimum=0),
         )
 
     def _remember_best(self, monitor: Monitor) -> None:

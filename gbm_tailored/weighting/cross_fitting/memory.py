@@ -16,8 +16,9 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.runtime import one_blas_thread, release_freed_memory, usable_cores
 from ..._core.types import Classifier, NativeSeries, Regressor, TableLike
-from ..classifiers.boosted import BoostedClassifier, thread_count
+from ..classifiers.boosted import BoostedClassifier
 from ..classifiers.lgbm import LIGHTGBM_BASICS, lightgbm_subset
+from ..classifiers.training import thread_count
 from .backend import GrownTrees, RegressionJob, T
 from .folds import Folds, FoldsLike, assign_folds
 from .other_models import RowReader, ScoreModel, fit_score_model

@@ -9,8 +9,9 @@ from scipy.special import expit
 
 import gbm_tailored as gt
 from gbm_tailored.plugin.pilot.terms import fitting, sampling
-from gbm_tailored.plugin.pilot.terms.fitting import Penalties, Regression, fit_terms
+from gbm_tailored.plugin.pilot.terms.fitting import fit_terms
 from gbm_tailored.plugin.pilot.terms.places import best_places
+from gbm_tailored.plugin.pilot.terms.problem import Penalties, Regression
 from gbm_tailored.plugin.pilot.terms.selection import Equations, stepwise
 
 from ...helpers import confounded

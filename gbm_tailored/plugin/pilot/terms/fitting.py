@@ -13,8 +13,6 @@ from .search import ShapeSearch, propose_products
 from .small_effects import ColumnScreen
 from .state import FitState
 
-__all__ = ["Penalties", "Regression", "fit_terms"]
-
 #: From 40,000 rows, a draft is fitted to a fifth of them, if that leaves 200 rows of each label and of each arm.
 _DRAFT_FROM_ROWS = 40_000
 _DRAFT_SHARE = 1 / 5

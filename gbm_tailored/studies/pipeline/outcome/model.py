@@ -15,8 +15,9 @@ from ...._core.inputs.encoding import read_new_rows
 from ...._core.rows.blocks import Blocks
 from ...._core.rows.records import Study
 from ...._core.types import Matrix, TableLike
-from ....plugin.pilot.terms.fitting import Penalties, Regression, fit_terms
+from ....plugin.pilot.terms.fitting import fit_terms
 from ....plugin.pilot.terms.model import TermModel
+from ....plugin.pilot.terms.problem import Penalties, Regression
 from ....plugin.pilot.terms.sampling import fit_on_sample, level_counts
 from ....weighting.cross_fitting.backend import FoldModel
 from .stacking import mix
