@@ -14,7 +14,7 @@ def test_the_baseline_is_the_better_way_in_each_design_and_for_each_estimator(ca
     records["error"] = [errors.get(tuple(row[:3]), 1.0) for row in records.itertuples(index=False)]
     records = records.assign(family=records.design, held_out=True, largest_smd=0.1)
 
-    baseline = accuracy.with_baseline(records).query("arm == @BASELINE")
+    baseline = accuracy.with_baseline(records).groupby("arm").get_group(BASELINE)
     by_cell = baseline.groupby(["design", "estimator"]).error.agg(list).to_dict()
     assert by_cell == {
         ("a", "ipw"): [0.5] * 2,
