@@ -176,9 +176,10 @@ def beyond_chance(recipe: Recipe, arms: Arms, columns: int) -> Recipe:
 
 
 def plain_trees_lose(rule: Rule, arms: Arms) -> bool:
-    """Say whether trees without a pilot give worse weights than tuned log-loss, on average over the benchmark's cases.
+    """Say whether trees without a pilot give worse weights than even log-loss that stops early.
 
-    They do if an arm has under 10% of 2,000 rows, 14% of 5,000, 23% of 30,000 or 31% of 200,000, up to a third.
+    On average over the benchmark's cases, they do if an arm has under 10% of 2,000 rows, 14% of 5,000, 23% of 30,000
+    or 31% of 200,000, up to a third. Log-loss with careful settings can beat them with more even arms too.
     """
     rows = arms.total / arms.unit
     least_share = min(0.045 * np.log(rows / 200), 1 / 3)

@@ -2,7 +2,6 @@
 
 import warnings
 
-import lightgbm
 import numpy as np
 import pytest
 import xgboost
@@ -12,6 +11,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import gbm_tailored as gt
+from gbm_tailored.plugin.boosters import lgbm
 
 from ...helpers import confounded
 from .fitting import LGBM, XGB, both, own_margins, train
@@ -89,9 +89,9 @@ def test_lightgbm_leaves_its_start_under_any_penalty_and_keeps_the_settings(pena
     params = objective.params(t) | penalty | {"path_smooth": 0}
     booster = train(objective, params, X, t, 40)
     assert objective.predict(booster, X).mean() == pytest.approx(t.mean(), abs=0.01)
-    saved = lightgbm.Booster(model_str=booster.model_to_string()).params
+    saved = lgbm.Config(booster)
     names = ["learning_rate", "max_delta_step"]
-    assert_allclose([saved[name] for name in names], [params[name] for name in names], rtol=1e-5)
+    assert_allclose([float(saved[name]) for name in names], [params[name] for name in names], rtol=1e-5)
 
 
 def test_the_lightgbm_classifier_reaches_the_rate_without_an_intercept():
