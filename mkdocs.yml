@@ -41,7 +41,7 @@ nav:
       - Estimating an effect: studies/usage.md
       - How columns are read: studies/tables.md
       - More from one result: studies/results.md
-      - Whom to treat: studies/targeting.md
+      - For whom does it work: studies/targeting.md
       - Before and after: studies/before-after.md
       - Time to an event: studies/survival.md
       - Quantile effects: studies/quantiles.md
@@ -63,7 +63,7 @@ nav:
       - Scores in simulations: evidence/accuracy.md
       - Public studies: evidence/studies.md
       - Risk curves and quantiles: evidence/survival-evidence.md
-      - Conditional effects and rules: evidence/targeting-evidence.md
+      - Conditional effects, groups and policies: evidence/targeting-evidence.md
       - Warnings on real columns: evidence/tables-evidence.md
       - Speed and size: evidence/benchmarks.md
       - The paper: evidence/paper.md

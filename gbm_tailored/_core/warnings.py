@@ -25,7 +25,7 @@ class CalibrationWarning(TailoredWarning):
 
 
 class LeakageWarning(TailoredWarning):
-    """A covariate gives away the outcome or the treatment, or is an identifier."""
+    """A covariate gives away the outcome or the treatment, or is an identifier; or labels were made from outcomes."""
 
 
 class DataWarning(TailoredWarning):
