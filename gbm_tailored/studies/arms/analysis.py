@@ -180,9 +180,14 @@ def _equality(repeats: Sequence[list[ArmMean]], degrees_of_freedom: float) -> fl
     return equality_p_value(values.mean(axis=0), within + between, degrees_of_freedom)
 
 
-def _review(label: Label, fit: ArmFit, mean: Estimate, diagnosis: Diagnosis) -> list[Warning]:
-    found = review(fit.fitting, [fit.split], mean, diagnosis.diagnostics, diagnosis.moments, arms=(1,))
-    return [type(warning)(f"Arm {label!r}, as treated against all others: {warning}") for warning in found]
+def _review(label: Label, repeats: list[ArmFit], mean: Estimate) -> tuple[Diagnostics, list[Warning]]:
+    """Return one arm's diagnostics, and the warnings of the review that a study of two arms gets."""
+    fitting = repeats[0].fitting
+    splits = [fit.split for fit in repeats]
+    diagnosis = Diagnosis.of(fitting, splits)
+    found = review(fitting, splits, mean, diagnosis.diagnostics, diagnosis.moments, arms=(1,))
+    named = [type(warning)(f"Arm {label!r}, as treated against all others: {warning}") for warning in found]
+    return diagnosis.diagnostics, named
 
 
 def analyse_arms(reading: Reading, options: Options, reference: Label, name: str) -> ArmsAnalysis:
@@ -212,10 +217,9 @@ def analyse_arms(reading: Reading, options: Options, reference: Label, name: str
     leaks = (outcome_given_away(fits[label][0].fitting, effect) for label, effect in effects.items())
     alerts += next(filter(None, leaks), [])
     diagnostics = {}
-    for label, (first, *_) in fits.items():
-        diagnosis = Diagnosis.of(first.fitting, [first.split])
-        diagnostics[label] = diagnosis.diagnostics
-        alerts += _review(label, first, means[label], diagnosis)
+    for label in labels:
+        diagnostics[label], found = _review(label, fits[label], means[label])
+        alerts += found
 
     equality = _equality(arm_means, min(effect.degrees_of_freedom for effect in effects.values()))
     sizes = _totals_by_arm(reading, Study.multiplicity).astype(int)
