@@ -65,7 +65,7 @@ def test_dask_finds_the_same_scores(client):
     options = {"propensity": "score", "balance": True, "estimand": "att"}
     on_dask = run("effect", frame, "dask", client, **options).result
     np.testing.assert_allclose(
-        on_dask.propensity.compute(), run("effect", frame, **options).result.propensity, atol=1e-4
+        on_dask.propensity.compute(scheduler=client), run("effect", frame, **options).result.propensity, atol=1e-4
     )
 
 

@@ -80,7 +80,7 @@ def test_an_arm_that_some_rows_never_get_is_named():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({}, {"reference": "Placebo"}, "reference='Placebo' is not one of the arms.*'drug', 'placebo'"),
+        ({}, {"reference": "sham"}, "reference='sham' is not one of the arms.*'drug', 'placebo'"),
         ({}, {"estimand": "att"}, "a population of its own"),
         ({"arm": np.arange(300)}, {}, "from 2 to 50 values"),
         ({"arm": ["a", "b"] * 149 + ["c"] * 2}, {}, "arm 'c' has too few rows"),
