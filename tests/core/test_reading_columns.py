@@ -175,6 +175,13 @@ def test_a_model_of_an_earlier_release_does_not_match_spellings():
     assert_array_equal(data.values[:, 0], [1, np.nan])
 
 
+def test_a_model_of_an_earlier_release_knows_its_timestamps_as_integers():
+    schema = Schema(1, ["day"], {0: [0, 86_400 * 10**9]}, [])
+    days = pd.Categorical(np.array(["1970-01-02", "1970-01-01"], dtype="datetime64[ns]"))
+    (data,) = read_new_rows(pd.DataFrame({"day": days}), schema, "the model")
+    assert_array_equal(data.values[:, 0], [1, 0])
+
+
 SOUND = {
     "normal": SIGNAL,
     "skewed": np.exp(3 + SIGNAL),

@@ -123,6 +123,9 @@ SPELLINGS = {
     "dates as text": Spelling("income", write_dates, ALL, prepare=in_days),
     "dates as categories": Spelling("income", as_category(write_dates), ALL, prepare=in_days),
     "dates": Spelling("income", lambda days, _: pd.to_datetime(as_dates(days)), ALL, prepare=in_days),
+    "timestamps as categories": Spelling(
+        "income", as_category(lambda days, _: pd.to_datetime(as_dates(days))), ALL, prepare=in_days
+    ),
     "covariate labels": Spelling("city", mistype, ALL),
     "covariate categories": Spelling("city", as_category(mistype), ALL),
     "treatment": Spelling(

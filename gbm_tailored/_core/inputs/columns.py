@@ -44,6 +44,8 @@ class Column:
     name: ColumnName
     kind: Kind
     values: np.ndarray
+    #: For categories that are times in nanoseconds: those as integers, by which the first releases' models know them.
+    nanoseconds: np.ndarray | None = None
 
     @property
     def holds_labels(self) -> bool:
@@ -93,8 +95,6 @@ def series_values(series: nw.Series[Any]) -> np.ndarray:
         values = series.to_numpy()
     except NotImplementedError:
         return arrow_cells(series.to_native())
-    if values.dtype.kind in "fmM":
-        return values
 
     # On its way to NumPy, a null in an Arrow dictionary can come out as one of the labels.
     nulls = series.is_null().to_numpy()
@@ -109,9 +109,16 @@ def read_frame(frame: nw.DataFrame[Any]) -> Iterator[Column]:
     for series in frame.iter_columns():
         values = series_values(series)
         if series.dtype in (nw.Categorical, nw.Enum):
-            yield Column(series.name, "category", _plain_labels(values))
+            yield _read_categories(series.name, values)
         else:
             yield read_array(series.name, values)
+
+
+def _read_categories(name: ColumnName, values: np.ndarray) -> Column:
+    if values.dtype != "datetime64[ns]":
+        return Column(name, "category", _plain_labels(values))
+    as_datetimes = values.astype("datetime64[us]")
+    return Column(name, "category", _plain_labels(as_datetimes), nanoseconds=_plain_labels(values))
 
 
 def read_array(name: ColumnName, values: np.ndarray) -> Column:
@@ -158,8 +165,6 @@ def _as_text(cell: object) -> str | None:
 def _plain_labels(values: np.ndarray) -> np.ndarray:
     """Return categories as str, bool, int or float, which a saved model can hold. Others become text."""
     labels = _with_none_for_missing(values)
-    if values.dtype.kind in "mM":  # In nanoseconds, a time would have become an integer.
-        labels = np.where(np.isnat(values), labels, values.astype(str))
     if set(map(type, labels)) <= set(_PLAIN):
         return labels
     plain = {label: _plain_label(label) for label in set(labels)}

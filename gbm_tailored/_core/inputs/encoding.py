@@ -176,6 +176,8 @@ def _category_codes(column: Column, levels: list[Label], matches_spellings: bool
     """Return each row's position among the `levels`, or NaN. Warnings are added to `found`."""
     if column.holds_times:
         raise ValueError(f"{column.title} holds dates or times, but held categories when the model was fitted")
+    if column.nanoseconds is not None and not matches_spellings:
+        column = replace(column, values=column.nanoseconds)
     position = {level: float(k) for k, level in enumerate(levels)}
     labels = column.labelled.labels
     strangers = [label for label in labels if label is not None and label == label and label not in position]
