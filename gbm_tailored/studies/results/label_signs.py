@@ -35,6 +35,8 @@ _NEARLY = 0.9
 _ROUGHLY = 0.7
 #: There is a gap where the score is under two thirds as dense as in the middle of both neighbouring groups.
 _GAP = 1.5
+#: There is also one where no row lies within a stretch of 0.2 standard deviations.
+_WIDE_STEP = 0.2
 #: An outcome is discrete, and so has gaps everywhere, if its distinct values number under a tenth of the rows.
 _DISCRETE = 0.1
 #: An association counts from 3 standard errors. The mirror needs 2.5 in both arms, which chance gives once in 10,000.
@@ -82,8 +84,11 @@ def _cuts_where_dense(group: IntArray, score: FloatArray) -> bool:
     in_order = sizes[np.argsort(means)]
     for boundary, (below, above) in zip(in_order.cumsum(), pairwise(in_order), strict=False):
         reach = min(below, above) // 4
+        step = ascending[boundary] - ascending[boundary - 1]
+        if reach < 2 or step > _WIDE_STEP * score.std():
+            continue
         within = max(width(boundary - below // 2, reach), width(boundary + above // 2, reach))
-        if reach > 1 and width(boundary, reach) <= _GAP * within:
+        if width(boundary, reach) <= _GAP * within:
             return True
     return False
 
@@ -130,14 +135,21 @@ class LabelledRows:
     # A cut
 
     def _is_cut_of_covariate(self) -> bool:
-        """Say whether the groups are ranges of a single covariate."""
-        values = self.rows.X.values
-        if self.rows.X.schema.sparse:
+        """Say whether the groups are sets of one covariate's categories, or a few ranges of its values."""
+        data = self.rows.X
+        if data.schema.sparse:
             return False
-        lowest = np.array([np.fmin.reduce(values[self.group == number]) for number in range(self.group.max() + 1)])
-        highest = np.array([np.fmax.reduce(values[self.group == number]) for number in range(self.group.max() + 1)])
-        are_apart = np.sort(highest, axis=0)[:-1] < np.sort(lowest, axis=0)[1:]
-        return bool(are_apart.all(axis=0).any())
+        most_changes = 2 * self.group.max()  # Enough for a band in the middle.
+        for position, column in enumerate(data.values.T):
+            distinct, first, value = np.unique(column, return_index=True, return_inverse=True)
+            group_of_value = self.group[first]
+            if (group_of_value[value] != self.group).any():
+                continue
+            if position in data.schema.categories:
+                return True
+            if np.count_nonzero(np.diff(group_of_value[~np.isnan(distinct)])) <= most_changes:
+                return True
+        return False
 
     def cuts_outcome(self) -> bool:
         """Say whether the groups are ranges of the outcome."""

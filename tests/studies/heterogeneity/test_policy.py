@@ -17,6 +17,7 @@ from gbm_tailored.studies.heterogeneity.tree_search import fit_tree
 from .conftest import analyse
 
 
+@pytest.mark.filterwarnings("error::gbm_tailored.LeakageWarning")
 def test_a_given_rule_is_worth_the_mean_of_its_pseudo_outcomes(result, study):
     treat = study.city == "Oslo"
     values, gain = treat * (result.pseudo_outcome - 0.3), result.policy_gain(treat, cost=0.3)

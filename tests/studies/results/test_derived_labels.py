@@ -14,6 +14,8 @@ from sklearn.neighbors import KNeighborsRegressor
 import gbm_tailored as gt
 from gbm_tailored.studies.results import derived_labels
 
+from ..heterogeneity.conftest import customers
+
 SIZE = 1200
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(SIZE, 6))
@@ -131,3 +133,11 @@ def test_a_model_of_other_rows_is_not_accused(result):
     assert not warns(result.by, pd.qcut(score, 4))
     for same_for_all in (np.ones(SIZE), np.zeros(SIZE, bool)):
         assert not warns(result.policy_gain, same_for_all)
+
+
+def test_real_segments_are_not_accused_although_the_learnt_model_sorts_them_perfectly():
+    study = customers()
+    result = gt.estimate_effect(study, "t", "y", covariates=["age", "city"], propensity="score", folds=2)
+    result.conditional_effects()
+    for segment in (study.city == "Oslo", study.truth > 2, study.truth > 0, study.truth):
+        assert not warns(result.by, segment)
