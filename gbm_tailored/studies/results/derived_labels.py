@@ -94,6 +94,8 @@ def _sign_of_derivation(labelled: LabelledRows, fitted: list[FittedScores]) -> s
         return None
     if labelled.cuts_outcome():
         return "it sorts the rows by their outcomes"
+    if labelled.sorts_categories():
+        return "it sorts clusters or categories by the effects that were observed in them"
     for scores in fitted:
         if labelled.cuts_predictions(*scores):
             return f"it follows {'a policy' if scores.is_policy else 'a model'} that was learnt from these rows"

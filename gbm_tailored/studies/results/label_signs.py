@@ -2,8 +2,8 @@
 
 No test can tell all such groups from those of a real effect modifier, so these are signs that a modifier seldom shows:
 
-- **A cut.** The labels cut the outcome, the pseudo-outcome or a fitted model's predictions in a place where nothing
-  divides the rows. A strong modifier also sorts those, but it leaves a gap between its groups.
+- **A cut.** The labels cut the outcome, the pseudo-outcome, the effects observed in categories or a fitted model's
+  predictions where nothing divides the rows. A strong modifier also sorts those, but leaves a gap between its groups.
 - **A mirror.** A flexible model calls the effect large where a treated row was lucky, and where a control was unlucky.
   So the arms' residuals move apart with the labels, although no simple function of the covariates is behind that.
   A model of the untreated outcome does the same to the controls alone.
@@ -167,6 +167,34 @@ class LabelledRows:
         if len(present) < 2 or _agreement(group, scores[theirs]) < _EXACTLY:
             return False
         return is_policy or (_cuts_where_dense(group, scores[theirs]) and not self._is_cut_of_covariate())
+
+    def _sorts_levels(self, column: np.ndarray) -> bool:
+        """Say whether the groups are sets of a column's levels, and ranges of the effects observed in those."""
+        _, first, level = np.unique(column, return_index=True, return_inverse=True)
+        if (self.group[first][level] != self.group).any():
+            return False
+        rows = self.rows
+        arm_weights = np.array([np.bincount(level, rows.w * (rows.t == arm)) for arm in (0, 1)])
+        arm_sums = np.array([np.bincount(level, rows.w * (rows.t == arm) * rows.y) for arm in (0, 1)])
+        control, treated = safe_divide(arm_sums, arm_weights)
+        adjusted = np.bincount(level, rows.w * self._pseudo_outcomes) / arm_weights.sum(axis=0)
+
+        has_both_arms = arm_weights.all(axis=0)
+        present, group = np.unique(self.group[first][has_both_arms], return_inverse=True)
+        if len(present) < 2:
+            return False
+        for effects in ((treated - control)[has_both_arms], adjusted[has_both_arms]):
+            if _agreement(group, effects) >= _EXACTLY and _cuts_where_dense(group, effects):
+                return True
+        return False
+
+    def sorts_categories(self) -> bool:
+        """Say whether the groups rank the clusters, or a covariate's categories, by their own observed effects."""
+        data = self.rows.X
+        columns = [to_dense(data.values[:, [position]])[:, 0] for position in data.schema.categories]
+        if self.rows.groups is not None:
+            columns.append(self.rows.groups)
+        return any(map(self._sorts_levels, columns))
 
     def _are_truncated(self) -> bool:
         """Say whether the groups' residuals are skewed away from one another, as the parts of a cut distribution are.

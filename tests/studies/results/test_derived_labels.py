@@ -141,3 +141,11 @@ def test_real_segments_are_not_accused_although_the_learnt_model_sorts_them_perf
     result.conditional_effects()
     for segment in (study.city == "Oslo", study.truth > 2, study.truth > 0, study.truth):
         assert not warns(result.by, segment)
+
+
+def test_sites_that_were_ranked_by_their_own_effects_are_noticed():
+    site = np.arange(SIZE) % 40
+    means = pd.Series(Y).groupby([site, T]).mean().unstack()
+    observed = (means[1] - means[0]).to_numpy()
+    assert warns(analyse(groups=site).by, (observed > np.median(observed))[site])
+    assert not warns(analyse(Y + 4 * T * (site < 20), groups=site).by, site < 20)
