@@ -70,6 +70,11 @@ class Value:
         """Return some of a matrix's columns, as a matrix."""
         return self.apply("Gather", np.array(positions, np.int64), axis=1)
 
+    def constant_column(self, number: float) -> Value:
+        """Return a float64 column that has this `number` in each of a matrix's rows."""
+        zeros = self.columns([0]).is_missing().cast(np.float64) * 0
+        return zeros + number
+
     def flatten(self) -> Value:
         """Return a matrix of one column as a vector."""
         return self.apply("Squeeze", np.array([1], np.int64))

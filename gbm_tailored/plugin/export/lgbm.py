@@ -10,6 +10,7 @@ import numpy as np
 from onnx import numpy_helper
 
 from ..._core.types import Label
+from ..rules import Scale
 from .graph import Value
 from .inputs import Layout
 from .trees import HALF_WAY, CategorySplit, CategorySplits, converted, refuse_other_arguments
@@ -24,6 +25,8 @@ _ZERO_IS_MISSING = 4
 _NAN_IS_MISSING = 8
 #: In a dense table, LightGBM reads any value that is no further from 0 than this as 0.
 _NEAR_ZERO = float(np.float32(1e-35))
+#: Float32 has 24 significant bits. One is kept in hand, since rounding the leaves may raise their sum.
+_EXACT_BITS = 23
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 
 
@@ -68,15 +71,17 @@ class LightGBMTrees:
             )
         return Layout(self._width, self._names, dict(zip(columns, self.frame_levels, strict=True)))
 
-    def raw_margins(self, matrix: Value, offset: float, factor: float) -> Value:
-        """Return ``offset + factor * margin`` for an encoded float64 matrix, as one column."""
+    def raw_margins(self, matrix: Value, scale: Scale, start: Value | float) -> Value:
+        """Return the rule's raw margins for an encoded matrix, from a `start` that is on the trees' `scale`."""
         splits = CategorySplits(self._width)
         # What a 0 stands for in each column.
         zeros = np.zeros(self._width)
         leaves: list[float] = []
+        largest_sum = 0.0
         plain_trees = []
-        for position, tree in enumerate(self.trees):
-            values = factor * _numbers(tree, "leaf_value") + (0 if position else offset)
+        for tree in self.trees:
+            values = _numbers(tree, "leaf_value")
+            largest_sum += np.abs(values).max()
             # The converter would round the values to float32, so it is given each leaf's number instead.
             leaf_numbers = range(len(leaves), len(leaves) + len(values))
             leaves += values.tolist()
@@ -85,10 +90,30 @@ class LightGBMTrees:
         plain = lightgbm.Booster(model_str=_regression_text(plain_trees, splits.total_width))
         attributes = converted("convert_lightgbm", plain, splits.total_width)
         leaf_order = np.array(attributes.pop("target_weights"), int)
-        attributes["target_weights_as_tensor"] = numpy_helper.from_array(np.array(leaves)[leaf_order])
+        attributes |= _in_two_parts(attributes, np.array(leaves)[leaf_order], largest_sum)
 
         matrix = matrix.replace(matrix.apply("Abs").apply("LessOrEqual", self._near_zero), zeros)
-        return splits.appended_to(matrix).apply("TreeEnsembleRegressor", **attributes).cast(np.float64)
+        parts = splits.appended_to(matrix).apply("TreeEnsembleRegressor", **attributes).cast(np.float64)
+        margins = parts.columns([0]) + parts.columns([1]) + start
+        return margins * scale.factor + scale.offset
+
+
+def _in_two_parts(attributes: dict[str, Any], leaves: np.ndarray, largest_sum: float) -> dict[str, Any]:
+    """Return the attributes under which the trees give two outputs, which add up to their float64 sum.
+
+    An output is float32, which would not do where the trees cancel a huge start. So the first takes the leaves rounded
+    to a grid on which float32 holds any sum exactly, and the second takes the small rest.
+    """
+    _, exponent = np.frexp(largest_sum)
+    grid = np.ldexp(1.0, exponent - _EXACT_BITS)
+    coarse = np.round(leaves / grid) * grid
+    return {
+        "n_targets": 2,
+        "target_ids": [0, 1] * len(leaves),
+        "target_treeids": np.repeat(attributes["target_treeids"], 2).tolist(),
+        "target_nodeids": np.repeat(attributes["target_nodeids"], 2).tolist(),
+        "target_weights_as_tensor": numpy_helper.from_array(np.column_stack([coarse, leaves - coarse]).ravel()),
+    }
 
 
 def _numbers(tree: Tree, key: str, dtype: type = float) -> np.ndarray:

@@ -16,8 +16,10 @@ from scipy.special import expit
 from ..rules import Rule
 from .graph import Value
 
-#: The largest error of a logit or a compressed margin, which is about the relative error of a score.
-_TOLERANCE = 1e-7
+#: The largest error of a logit, which is about the relative error of a score.
+_LOGIT_TOLERANCE = 1e-7
+#: That of a pilot's compressed margin is smaller, since the trees may cancel most of that margin.
+_MARGIN_TOLERANCE = 1e-9
 #: A spline's pieces are doubled from 64 until it is accurate. The named rules need a few thousand.
 _PIECE_COUNTS = 2 ** np.arange(6, 18)
 #: Trees give float32 margins, which end below this.
@@ -35,7 +37,7 @@ def scores_of_margins(rule: Rule, z: Value) -> Value:
 
     ends = np.clip(rule.margin_range, -_LARGEST_MARGIN, _LARGEST_MARGIN)
     low, high = np.arcsinh(ends / unit)
-    logits = _interpolate(logits_of, low, high, _asinh(z / unit))
+    logits = _interpolate(logits_of, low, high, _LOGIT_TOLERANCE, _asinh(z / unit))
     odds_against = logits.apply("Neg").apply("Exp")
     return (odds_against + 1).apply("Reciprocal").clip(0, _BELOW_ONE)
 
@@ -47,7 +49,7 @@ def margins_of_logits(rule: Rule, logits: Value, low: float, high: float) -> Val
     def compressed_of(logits: np.ndarray) -> np.ndarray:
         return np.arcsinh(rule.link(expit(logits)) / unit)
 
-    return _sinh(_interpolate(compressed_of, low, high, logits)) * unit
+    return _sinh(_interpolate(compressed_of, low, high, _MARGIN_TOLERANCE, logits)) * unit
 
 
 def _one_logit(rule: Rule) -> float:
@@ -66,7 +68,7 @@ def _sinh(x: Value) -> Value:
     return (x.apply("Exp") - x.apply("Neg").apply("Exp")) / 2
 
 
-def _spline_of(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> np.ndarray:
+def _spline_of(function: Callable[[np.ndarray], np.ndarray], low: float, high: float, tolerance: float) -> np.ndarray:
     """Return cubics that follow `function` on equal pieces, shape (pieces, 4).
 
     Each takes the position within its piece, from 0 to 1. The highest power comes first.
@@ -76,14 +78,16 @@ def _spline_of(function: Callable[[np.ndarray], np.ndarray], low: float, high: f
         middles = knots[:-1] + 0.5
         width = (high - low) / pieces
         spline = CubicSpline(knots, function(low + width * knots))
-        if np.abs(spline(middles) - function(low + width * middles)).max() < _TOLERANCE:
+        if np.abs(spline(middles) - function(low + width * middles)).max() < tolerance:
             return np.ascontiguousarray(spline.c.T)
     raise ValueError("cannot export to ONNX: the rule's link is too rough to be tabulated")
 
 
-def _interpolate(function: Callable[[np.ndarray], np.ndarray], low: float, high: float, x: Value) -> Value:
+def _interpolate(
+    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, tolerance: float, x: Value
+) -> Value:
     """Return `function` of the column `x`, which is first held between `low` and `high`."""
-    cubics = _spline_of(function, low, high)
+    cubics = _spline_of(function, low, high, tolerance)
     pieces = len(cubics)
     position = (x.clip(low, high) - low) * (pieces / (high - low))
     # As an integer, even an infinite input's NaN can be kept inside the table.

@@ -12,7 +12,7 @@ from ..._core.inputs.covariates import Schema
 from ..._core.types import Label, NativeFrame
 from ..._core.warnings import DataWarning, warn
 from ..pilot.terms.model import BAND, TermModel
-from ..rules import Rule
+from ..rules import RAW, Rule, Scale
 from .graph import Graph, Value, side_by_side
 from .inputs import Inputs, Layout
 from .link import margins_of_logits, scores_of_margins
@@ -33,14 +33,17 @@ class ExportedTrees(Protocol):
     def with_frame_levels(self, levels: dict[int, list[Label]]) -> Layout:
         """Return the layout with the levels of its categories, given those of any frame like the training data."""
 
-    def raw_margins(self, matrix: Value, offset: float, factor: float) -> Value:
-        """Return ``offset + factor * margin`` for an encoded float64 matrix, as one column."""
+    def raw_margins(self, matrix: Value, scale: Scale, start: Value | float) -> Value:
+        """Return the rule's raw margins for an encoded matrix, from a `start` that is on the trees' `scale`."""
 
 
 def export_objective(
-    rule: Rule, folds: Sequence[ExportedTrees], offset: float, factor: float, pilot: object, X: NativeFrame | None
+    rule: Rule, folds: Sequence[ExportedTrees], scale: Scale, start: float, pilot: object, X: NativeFrame | None
 ) -> onnx.ModelProto:
-    """Return the graph of an objective's ``predict``. Several boosters are folds, whose scores are averaged."""
+    """Return the graph of an objective's ``predict``. Several boosters are folds, whose scores are averaged.
+
+    The trees' margins are on the `scale`. They start from the pilot, or without one from `start`.
+    """
     example = None if X is None else _layout_of_frame(X)
     frame_levels = {}
     if example is not None:
@@ -58,24 +61,27 @@ def export_objective(
     graph = Graph()
     inputs = Inputs(graph, layouts)
     matrix = inputs.matrix(layout)
-    start = None if terms is None else _pilot_margins(rule, terms, inputs.matrix(layouts[-1]), layout.width)
-    scores = []
-    for trees in folds:
-        z = trees.raw_margins(matrix, offset, factor)
-        scores.append(scores_of_margins(rule, z if start is None else z + start))
+    starts: Value | float = start
+    if terms is not None:
+        pilot_margins = _pilot_margins(rule, terms, inputs.matrix(layouts[-1]), layout.width)
+        starts = (pilot_margins - scale.offset) / scale.factor
+    scores = [scores_of_margins(rule, trees.raw_margins(matrix, scale, starts)) for trees in folds]
     mean_score = side_by_side(scores) @ np.full((len(scores), 1), 1 / len(scores))
     return graph.finish(mean_score.flatten(), OUTPUT)
 
 
 def export_boosted_classifier(
-    rule: Rule, schema: Schema, trees: ExportedTrees, terms: TermModel | None, subtracts_offsets: bool
+    rule: Rule, schema: Schema, trees: ExportedTrees, start: float, terms: TermModel | None, subtracts_offsets: bool
 ) -> onnx.ModelProto:
-    """Return the graph of a boosted classifier, whose trees and any pilot's `terms` share one schema."""
+    """Return the graph of a boosted classifier, whose trees and any pilot's `terms` share one schema.
+
+    `start` is the part of the booster's margins that lies in no tree.
+    """
     graph, matrix = _graph_with_inputs(schema)
     trees_matrix = matrix
     if subtracts_offsets and schema.offsets:
         trees_matrix = matrix + schema.for_float32(np.zeros((1, schema.width)))
-    z = trees.raw_margins(trees_matrix, 0.0, 1.0)
+    z = trees.raw_margins(trees_matrix, RAW, start)
     if terms is not None:
         z = z + _pilot_margins(rule, terms, matrix, schema.width)
     return graph.finish(scores_of_margins(rule, z).flatten(), OUTPUT)

@@ -58,8 +58,7 @@ class _Terms:
                 products.append(reduce(mul, map(self._factor, term)))
                 coefficients.append([coefficient])
         if not products:
-            zeros = self._column(0).is_missing().cast(np.float64) * 0
-            return zeros + constant
+            return self.matrix.constant_column(constant)
         return side_by_side(products) @ np.array(coefficients) + constant
 
     def _column(self, column: int) -> Value:

@@ -1,4 +1,8 @@
-"""XGBoost's trees as part of the graph. They are summed in float32, as XGBoost sums them."""
+"""XGBoost's trees as part of the graph.
+
+They are summed as XGBoost sums them: in float32, from the start, one tree after another. In a very rare arm, a likely
+row's margin is a small difference of huge numbers, and a sum in another order would move its score.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,8 @@ import numpy as np
 import xgboost
 
 from ..._core.types import Label
-from .graph import Value
+from ..rules import Scale
+from .graph import Value, side_by_side
 from .inputs import Layout
 from .trees import HALF_WAY, CategorySplit, CategorySplits, converted, refuse_other_arguments
 
@@ -19,11 +24,10 @@ _NO_CHILD = -1
 
 
 class XGBoostTrees:
-    """A booster, cut to the rounds with which it predicts. Its margins start at `start`."""
+    """A booster, cut to the rounds with which it predicts."""
 
-    def __init__(self, booster: xgboost.Booster, start: float, predict_args: dict[str, Any]) -> None:
+    def __init__(self, booster: xgboost.Booster, predict_args: dict[str, Any]) -> None:
         refuse_other_arguments(predict_args, ("iteration_range", "missing"))
-        self.start = start
         self.missing = predict_args.get("missing", np.nan)
         whole = json.loads(booster.save_raw("json"))
         if whole["learner"]["gradient_booster"]["name"] == "gblinear":
@@ -45,17 +49,24 @@ class XGBoostTrees:
                 levels[column] = _read_levels(stored, levels.get(column))
         return Layout(self.layout.width, self.layout.names, levels)
 
-    def raw_margins(self, matrix: Value, offset: float, factor: float) -> Value:
-        """Return ``offset + factor * margin`` for an encoded float64 matrix, as one column."""
+    def raw_margins(self, matrix: Value, scale: Scale, start: Value | float) -> Value:
+        """Return the rule's raw margins for an encoded matrix, from a `start` that is on the trees' `scale`."""
         if not np.isnan(self.missing):
             matrix = matrix.replace(matrix.apply("Equal", float(np.float32(self.missing))), np.nan)
         splits = CategorySplits(self.layout.width)
-        plain = _as_plain_regression(self.saved, self.start, splits)
-        attributes = converted("convert_xgboost", plain, splits.total_width)
-        attributes.pop("base_values", None)  # The start lies in the first tree.
-        columns = splits.appended_to(matrix).cast(np.float32)
-        margins = columns.apply("TreeEnsembleRegressor", **attributes)
-        return margins.cast(np.float64) * factor + offset
+        attributes = converted("convert_xgboost", _as_plain_regression(self.saved, splits), splits.total_width)
+
+        # Each tree gets an output of its own, since a runtime's threads would add them up in any order.
+        tree_count = len(_forest(self.saved)["trees"])
+        attributes |= {"n_targets": tree_count, "target_ids": attributes["target_treeids"]}
+        attributes.pop("base_values", None)
+        leaves = splits.appended_to(matrix).cast(np.float32).apply("TreeEnsembleRegressor", **attributes)
+
+        if not isinstance(start, Value):
+            start = matrix.constant_column(start)
+        running_sums = side_by_side([start.cast(np.float32), leaves]).apply("CumSum", np.array(1, np.int64))
+        margins = running_sums.columns([tree_count]).cast(np.float64)
+        return margins * scale.factor + scale.offset
 
 
 def _forest(saved: Json) -> Json:
@@ -81,14 +92,15 @@ def _read_levels(stored: Json, frame_levels: list[Label] | None) -> list[Label]:
     return frame_levels
 
 
-def _as_plain_regression(saved: Json, start: float, splits: CategorySplits) -> xgboost.Booster:
-    """Return a booster with the same margins, on unnamed numbers, whose leaves hold the start and any weights."""
+def _as_plain_regression(saved: Json, splits: CategorySplits) -> xgboost.Booster:
+    """Return a booster with the same trees, on unnamed numbers, whose leaves hold any of DART's weights."""
     saved = json.loads(json.dumps(saved))
     learner = saved["learner"]
     forest = _forest(saved)
     weights = forest.pop("weight_drop", None) or learner["gradient_booster"].get("weight_drop")
     for position, tree in enumerate(forest["trees"]):
-        _rewrite_leaves(tree, weights[position] if weights else 1, 0 if position else start)
+        if weights:
+            _scale_leaves(tree, weights[position])
         _rewrite_category_splits(tree, splits)
 
     width = str(splits.total_width)
@@ -102,12 +114,12 @@ def _as_plain_regression(saved: Json, start: float, splits: CategorySplits) -> x
     return xgboost.Booster(model_file=bytearray(json.dumps(saved).encode()))
 
 
-def _rewrite_leaves(tree: Json, weight: float, start: float) -> None:
+def _scale_leaves(tree: Json, weight: float) -> None:
     """A saved tree keeps a leaf's value where a split keeps its threshold."""
     values = tree["split_conditions"]
     for node, child in enumerate(tree["left_children"]):
         if child == _NO_CHILD:
-            values[node] = float(np.float32(start) + np.float32(weight) * np.float32(values[node]))
+            values[node] = float(weight * values[node])
 
 
 def _rewrite_category_splits(tree: Json, splits: CategorySplits) -> None:

@@ -42,19 +42,6 @@ class Trees:
     declared: object = None
 
 
-@dataclass(frozen=True)
-class Link:
-    """How a checked model gives scores: ``rule.inverse_link(offset + factor * margin + the pilot's raw margin)``.
-
-    ``margin`` is what each booster's own ``predict`` returns as a raw margin, with no ``base_margin``.
-    """
-
-    boosters: list[Booster]
-    predict_args: Params
-    offset: float
-    factor: float
-
-
 class Objective(ABC):
     """What the objectives for the two boosters share. No call keeps data, so one instance can serve many fits."""
 
@@ -137,9 +124,11 @@ class Objective(ABC):
         """
         from ..export.model import export_objective
 
-        link = self._link_of(booster)
-        folds = [self._exported_trees(trees, link.predict_args | predict_args) for trees in link.boosters]
-        return export_objective(self.rule, folds, link.offset, link.factor, self.pilot, X)
+        trees = self._trees_of(booster)
+        record = guards.check_prediction(self, trees, None)
+        folds = [self._exported_trees(native, trees.predict_args | predict_args) for native in trees.boosters]
+        start = self._own_start(trees.boosters[0]) if record.holds_start else record.start
+        return export_objective(self.rule, folds, record.scale, start, self.pilot, X)
 
     def _scores(self, trees: Trees, record: Record, X: AnyTable) -> FloatArray:
         if is_empty(X):
@@ -243,19 +232,6 @@ class Objective(ABC):
         """
         for native in self._trees_of(booster).boosters:
             self._write_record(native, guards.stamped_record(self, native))
-
-    def _link_of(self, model: Model) -> Link:
-        """Check `model` as `predict` does, and return all that is needed to compute its scores elsewhere."""
-        trees = self._trees_of(model)
-        record = guards.check_prediction(self, trees, None)
-        own_start = self._own_start(trees.boosters[0])
-        if self.pilot is not None:
-            offset = -record.factor * own_start
-        elif record.holds_start:
-            offset = record.offset
-        else:
-            offset = record.offset + record.factor * (record.start - own_start)
-        return Link(trees.boosters, trees.predict_args, offset, record.factor)
 
     def _record(self) -> Record:
         return Record.of(self.rule, self.base_rate, self._scale)

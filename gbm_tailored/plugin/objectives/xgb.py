@@ -131,7 +131,7 @@ class XGBoostObjective(Objective):
     def _exported_trees(self, booster: Booster, predict_args: Params) -> ExportedTrees:
         from ..export.xgb import XGBoostTrees
 
-        return XGBoostTrees(booster, self._own_start(booster), predict_args)
+        return XGBoostTrees(booster, predict_args)
 
     def _write_record(self, booster: Booster, record: Record) -> None:
         xgb.write_record(booster, record)

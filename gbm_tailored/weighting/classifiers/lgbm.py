@@ -366,7 +366,9 @@ class TailoredLGBMClassifier(BoostedClassifier):
         from ...plugin.export.model import export_boosted_classifier
 
         trees = LightGBMTrees(self.booster_, {}, self.schema_.sparse)
-        return export_boosted_classifier(self.rule_, self.schema_, trees, self.regression_, subtracts_offsets=False)
+        return export_boosted_classifier(
+            self.rule_, self.schema_, trees, 0.0, self.regression_, subtracts_offsets=False
+        )
 
     def _booster_text(self) -> str:
         return self.booster_.model_to_string()

@@ -374,8 +374,10 @@ class TailoredXGBClassifier(BoostedClassifier):
         from ...plugin.export.xgb import XGBoostTrees
 
         missing = 0.0 if self.schema_.sparse else np.nan  # XGBoost reads an absent cell as missing.
-        trees = XGBoostTrees(self.booster_, self.start_, {"missing": missing})
-        return export_boosted_classifier(self.rule_, self.schema_, trees, self.regression_, subtracts_offsets=True)
+        trees = XGBoostTrees(self.booster_, {"missing": missing})
+        return export_boosted_classifier(
+            self.rule_, self.schema_, trees, self.start_, self.regression_, subtracts_offsets=True
+        )
 
     def _booster_text(self) -> str:
         return bytes(self.booster_.save_raw("json")).decode()

@@ -13,10 +13,11 @@ pytest.importorskip("onnxmltools")
 NUMPY_TYPES = {"tensor(float)": np.float32, "tensor(int64)": np.int64}
 
 
-def run(graph, X):
+def run(graph, X, threads=1):
     onnx.checker.check_model(graph, full_check=True)
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
+    options.intra_op_num_threads = threads
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     session = onnxruntime.InferenceSession(graph.SerializeToString(), options)
     feed = {}
     for declared in session.get_inputs():
@@ -28,9 +29,9 @@ def run(graph, X):
     return session.run(["propensity"], feed)[0]
 
 
-def assert_same_scores(graph, X, expected, rtol=1e-4):
+def assert_same_scores(graph, X, expected, rtol=1e-4, threads=1):
     """Both tails are compared, each relative to its own size."""
-    scores = run(graph, X)
+    scores = run(graph, X, threads)
     assert scores.shape == expected.shape
     assert_allclose(scores, expected, rtol=rtol)
     assert_allclose(1 - scores, 1 - expected, rtol=rtol, atol=3e-16)

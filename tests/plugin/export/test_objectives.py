@@ -49,6 +49,22 @@ def test_the_graph_agrees_with_predict(kind, pilot, scaled, rule, intercept):
     assert_agrees(objective, train(objective, X, t), X)
 
 
+@both
+@pytest.mark.parametrize("pilot", [False, True])
+def test_likely_rows_of_a_very_rare_arm_on_several_threads(kind, pilot):
+    """Their raw margins are small differences of huge numbers, so the order of XGBoost's float32 sum shows."""
+    X, t = numbers(12_000, intercept=-8.5)
+    objective = kind(pilot=gt.fit_pilot(X, t) if pilot else None, base_rate=t.mean())
+    booster = train(objective, X, t, rounds=90)
+    rows = X.astype(np.float32)
+    likeliest = rows[np.argsort(objective.predict(booster, rows))[-300:]]
+    expected = objective.predict(booster, likeliest)
+    assert t.mean() < 0.003 and expected.max() > 0.3
+    graph = objective.to_onnx(booster)
+    for count in (1, 20, 300):
+        assert_same_scores(graph, likeliest[-count:], expected[-count:], rtol=1e-5, threads=3)
+
+
 @pytest.mark.parametrize(
     "rule",
     ["mse", "bias", "log", "att", "atc", gt.make_rule(divergence=lambda p, q: (p / q - 1) ** 2, log_term=1.0)],
