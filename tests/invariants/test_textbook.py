@@ -123,6 +123,16 @@ def test_a_covariate_that_confounds_within_pairs_is_adjusted_for_as_least_square
     assert error == pytest.approx(peer.bse["Intercept"], rel=0.1)
 
 
+def test_the_levels_of_single_rows_are_not_taken_for_a_good_fit():
+    frame = matched_study("pairs", seed=10, sets=600)
+    frame["set"] = np.where(frame.index < 300, frame["set"], frame.index + 1000)
+    found = run("effect", frame, t="t", y="continuous", covariates=["set", "x"], groups="set")
+    assert not found.messages(gt.LeakageWarning)
+    (error,) = (row for row in found.result.fit_quality.to_records() if row["metric"] == "rmse")
+    assert error["value"] > 0.9 * error["constant"]
+    assert found.figures[0] == pytest.approx(within_set_difference(frame, "continuous"), abs=found.figures[1])
+
+
 def test_a_pair_that_lost_an_outcome_is_no_comparison():
     frame = matched_study("pairs", seed=6)
     frame["continuous"] = frame.continuous.where(frame.index % 7 > 0)

@@ -133,7 +133,7 @@ class PairOutcomes(_PairModels):
         return np.array([outcomes[_OWN_ARM] for outcomes in self._predictions(data)])
 
 
-def _pair_fit(control: CrossFit, treated: CrossFit, split: Split) -> CrossFit:
+def _pair_fit(control: CrossFit, treated: CrossFit) -> CrossFit:
     own_outcomes = None
     if control.own_outcomes is not None and treated.own_outcomes is not None:
         own_outcomes = control.own_outcomes.combine(
@@ -141,7 +141,8 @@ def _pair_fit(control: CrossFit, treated: CrossFit, split: Split) -> CrossFit:
         )
     score_models = PairScores.for_each_fold(control.score_models, treated.score_models)
     outcome_models = PairOutcomes.for_each_fold(control.outcome_models, treated.outcome_models)
-    return CrossFit(split.raw, score_models, outcome_models, own_outcomes=own_outcomes)
+    study = control.study.combine(treated.study, _pair_rows)
+    return CrossFit(study, score_models, outcome_models, own_outcomes=own_outcomes)
 
 
 def _as_observed(rows: FittedStudy) -> Study:
@@ -150,12 +151,11 @@ def _as_observed(rows: FittedStudy) -> Study:
 
 def pair_fitting(control: Sequence[Fitting], treated: Sequence[Fitting], splits: Sequence[Split]) -> Fitting:
     """Return the models of two arms as those of one study. Each argument has an entry for each repeat."""
-    repeats = zip(control, treated, splits, strict=True)
     rows = splits[0].raw
     return Fitting(
         study=rows.map(_as_observed),
         known=None if treated[0].known is None else rows.map(lambda block: block.p),
         options=replace(treated[0].options, estimand="ate"),
         fitters=[fitting.fitters[0] for fitting in treated],
-        fits=[_pair_fit(one.fits[0], other.fits[0], split) for one, other, split in repeats],
+        fits=[_pair_fit(one.fits[0], other.fits[0]) for one, other in zip(control, treated, strict=True)],
     )

@@ -73,7 +73,7 @@ def _remedies(fitting: Fitting, two_arms: bool) -> Remedies:
 def outcome_given_away(fitting: Fitting, aipw: Estimate) -> list[Warning]:
     """Warn if the covariates nearly determine the outcome, among the rows that the outcome model learnt from."""
     fit = fitting.fits[0]
-    learnt = fit.study.combine(fitting.study, lambda fitted, rows: replace(fitted, w=rows.w))
+    learnt = fit.out_of_fold().combine(fitting.study, lambda fitted, rows: replace(fitted, w=rows.w))
     return bias.outcome_given_away(learnt, aipw, partial(fitting.leading_covariates, fit.outcome_models))
 
 

@@ -45,6 +45,10 @@ from .outcome.model import with_treatment
 _LEAST_MISSING = 5
 
 
+def _with_outcomes(rows: FittedStudy, mu: np.ndarray) -> FittedStudy:
+    return replace(rows, mu0=mu[0], mu1=mu[1])
+
+
 @dataclass(frozen=True)
 class CrossFit:
     """The study with its out-of-fold predictions, and each fold's models. Known scores have none."""
@@ -67,6 +71,12 @@ class CrossFit:
     def matched_sets(self) -> bool:
         """Whether the effect is estimated within clusters that the models did not see."""
         return self.own_outcomes is not None and bool(self.ignored)
+
+    def out_of_fold(self) -> Blocks[FittedStudy]:
+        """Return the study with the models' own predictions. A cluster's level holds its rows' outcomes."""
+        if self.own_outcomes is None:
+            return self.study
+        return self.study.combine(self.own_outcomes, _with_outcomes)
 
 
 def cross_fit_scores(
@@ -173,7 +183,7 @@ class Split:
     """The analysis of one set of folds."""
 
     estimand: str
-    #: The rows with the models' own scores.
+    #: The rows with the models' own scores and predictions.
     raw: Blocks[FittedStudy]
     #: The rows with the scores, weights and predictions behind the estimates.
     final: Blocks[FittedStudy]
@@ -236,19 +246,16 @@ def _recalibrated(study: Blocks[FittedStudy], fit: CrossFit, estimand: str, leni
     if fit.own_outcomes is None:
         return recalibrate(study, estimand, lenient)
 
-    def with_outcomes(rows: FittedStudy, mu: np.ndarray) -> FittedStudy:
-        return replace(rows, mu0=mu[0], mu1=mu[1])
-
     def as_sample_weights(rows: FittedStudy) -> FittedStudy:
         if rows.response_weight is None:
             return rows
         return replace(rows, w=rows.w * rows.response_weight, response_weight=None)
 
-    balanced = recalibrate(study.combine(fit.own_outcomes, with_outcomes), estimand, lenient)
+    balanced = recalibrate(study.combine(fit.own_outcomes, _with_outcomes), estimand, lenient)
     if not fit.matched_sets:
         # Weighting within clusters undoes some of that balance, so a second pass balances those weights.
         weighted = weight_within_clusters(balanced, estimand).map(as_sample_weights)
-        weighted = weighted.combine(without_cluster_means(study, fit.own_outcomes), with_outcomes)
+        weighted = weighted.combine(without_cluster_means(study, fit.own_outcomes), _with_outcomes)
         balanced = recalibrate(weighted, estimand, lenient)
     return study.combine(balanced, lambda rows, new: replace(rows, p=new.p))
 
@@ -276,16 +283,16 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
 
     Trimming comes first, so that the outcome has no say in the population.
     """
-    raw = fit.study
+    raw = fit.out_of_fold()
     estimand = options.estimand
     is_ours = isinstance(options.propensity_model, BoostedClassifier)
-    final = raw
+    final = fit.study
     beyond_bound = 0
     if options.trim:
         limits = Limits.for_estimand(estimand, options.trim)
         if is_ours:
             limits = widen_to_observed(raw, limits)
-        final = trim_rows(raw, limits, options.trim)
+        final = trim_rows(final, limits, options.trim)
         beyond_bound = limits.count(raw)
     scarce = scarce_rows(final, estimand)
 
