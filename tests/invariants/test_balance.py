@@ -47,10 +47,23 @@ def test_balance_holds_under_the_other_options(options):
     frame["count"] = 1 + frame.index % 3
     frame["seen"] = frame.outcome.where((frame.age < 60) | (frame.index % 3 > 0))
     found = run("effect", frame, balance=True, **options)
-    assert largest_smd(found) < (0.05 if "covariates" in options else 0.02)
+    assert largest_smd(found) < 0.02
     assert found.result.hajek.estimate == pytest.approx(2, abs=3 * found.result.aipw.std_error)
     if "clip" in options:
         assert 0.15 <= found.result.propensity.min() <= found.result.propensity.max() <= 0.85
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_balance_holds_within_small_named_clusters(seed):
+    found = run("effect", make_study(seed, rows=500), balance=True, groups="school", covariates=[*COVARIATES, "school"])
+    assert largest_smd(found) < 0.02
+
+
+def test_pairs_are_not_advised_what_cannot_help():
+    frame = make_study().assign(treated=lambda rows: rows.index % 2, pair=lambda rows: rows.index // 2)
+    found = run("effect", frame.assign(age=frame.age + 15 * frame.treated), groups="pair", covariates=["age", "pair"])
+    (message,) = found.messages(gt.BalanceWarning)
+    assert "report AIPW" in message and "Try balance=True" not in message
 
 
 def test_a_study_balances_known_scores_as_balance_scores_does():

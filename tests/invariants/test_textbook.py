@@ -128,8 +128,8 @@ def test_the_levels_of_single_rows_are_not_taken_for_a_good_fit():
     frame["set"] = np.where(frame.index < 300, frame["set"], frame.index + 1000)
     found = run("effect", frame, t="t", y="continuous", covariates=["set", "x"], groups="set")
     assert not found.messages(gt.LeakageWarning)
-    (error,) = (row for row in found.result.fit_quality.to_records() if row["metric"] == "rmse")
-    assert error["value"] > 0.9 * error["constant"]
+    errors = [row for row in found.result.fit_quality.to_records() if row["metric"] == "rmse"]
+    assert min(row["value"] / row["constant"] for row in errors) > 0.9
     assert found.figures[0] == pytest.approx(within_set_difference(frame, "continuous"), abs=found.figures[1])
 
 

@@ -53,6 +53,8 @@ def _remedies(fitting: Fitting, two_arms: bool) -> Remedies:
     populations = _other_populations(fitting, two_arms)
     overlap = f"Consider {_any_of(populations)}."
     balance = overlap if options.balance else "Try balance=True, which makes the weights balance every covariate."
+    if fitting.fitters[0].matched_sets:
+        balance = "Within matched sets even balance=True can do little, so report AIPW, which adjusts by regression."
 
     scores = ["recalibrate=True"] if two_arms and not options.recalibrate else []
     if isinstance(options.propensity_model, BoostedClassifier):

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from ..._core.inputs.covariates import Covariates
 from ..._core.rows.blocks import Blocks, side_by_side
@@ -16,7 +15,7 @@ from ..._core.types import Classifier
 from ...plugin.rules.base import BELOW_ONE
 from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.cross_fitting.backend import FoldModel
-from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold, covariates_vary, without_columns
+from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold
 from ...weighting.cross_fitting.folds import Folds
 from ...weighting.diagnostics.overlap import scarce_rows, scarce_share, widen_to_observed
 from ...weighting.estimators import formulas
@@ -26,16 +25,15 @@ from ...weighting.estimators.influence import Linearised, as_estimate
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.means import ArmMean
 from ...weighting.estimators.rare_events import EventCounts, count_events
-from ...weighting.estimators.recalibration import CannotBalanceError, recalibrate
+from ...weighting.estimators.recalibration import CannotBalanceError
 from ...weighting.estimators.subgroups import SubgroupEffects, estimate_subgroups
-from ...weighting.estimators.tilt import scores_of
-from ...weighting.scores import balance_study
+from . import adjustments
+from .adjustments import with_outcomes
 from .fixed_effects import (
     corrected_outcomes,
     for_subgroups,
     weight_within_clusters,
     with_doubt_of_slopes,
-    without_cluster_means,
 )
 from .options import Options
 from .outcome.cross_fitting import cross_fit_outcomes
@@ -43,10 +41,6 @@ from .outcome.model import with_treatment
 
 #: With fewer missing outcomes for a fold to train on, the chance of being observed is just each arm's rate.
 _LEAST_MISSING = 5
-
-
-def _with_outcomes(rows: FittedStudy, mu: np.ndarray) -> FittedStudy:
-    return replace(rows, mu0=mu[0], mu1=mu[1])
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ class CrossFit:
         """Return the study with the models' own predictions. A cluster's level holds its rows' outcomes."""
         if self.own_outcomes is None:
             return self.study
-        return self.study.combine(self.own_outcomes, _with_outcomes)
+        return self.study.combine(self.own_outcomes, with_outcomes)
 
 
 def cross_fit_scores(
@@ -238,46 +232,6 @@ class Split:
         return scarce_share(self.kept(), self.estimand)
 
 
-def _recalibrated(study: Blocks[FittedStudy], fit: CrossFit, estimand: str, lenient: bool) -> Blocks[FittedStudy]:
-    """Return the study with scores whose weights balance the predicted outcomes.
-
-    Within clusters those are the model's own, since the corrected ones hold the rows' outcomes.
-    """
-    if fit.own_outcomes is None:
-        return recalibrate(study, estimand, lenient)
-
-    def as_sample_weights(rows: FittedStudy) -> FittedStudy:
-        if rows.response_weight is None:
-            return rows
-        return replace(rows, w=rows.w * rows.response_weight, response_weight=None)
-
-    balanced = recalibrate(study.combine(fit.own_outcomes, _with_outcomes), estimand, lenient)
-    if not fit.matched_sets:
-        # Weighting within clusters undoes some of that balance, so a second pass balances those weights.
-        weighted = weight_within_clusters(balanced, estimand).map(as_sample_weights)
-        weighted = weighted.combine(without_cluster_means(study, fit.own_outcomes), _with_outcomes)
-        balanced = recalibrate(weighted, estimand, lenient)
-    return study.combine(balanced, lambda rows, new: replace(rows, p=new.p))
-
-
-def _balanced(study: Blocks[FittedStudy], options: Options, ignored: tuple[int, ...]) -> Blocks[FittedStudy]:
-    """Return the study with scores whose weights, after any clipping, balance all covariates but the `ignored`."""
-    readable = without_columns(study, ignored)
-    if not covariates_vary(readable):
-        return study
-    limits = Limits.for_estimand(options.estimand, options.clip or 0.0)
-    schema = study.each(lambda rows: rows.X.schema)[0]
-    scores, _ = balance_study(readable, schema, options.estimand, limits)
-
-    def with_scores(rows: FittedStudy, p: np.ndarray) -> FittedStudy:
-        if rows.loose_p is None:
-            return replace(rows, p=p)
-        loosening = logit(rows.loose_p) - logit(rows.p)
-        return replace(rows, p=p, loose_p=scores_of(logit(p) + loosening))
-
-    return study.combine(scores, with_scores)
-
-
 def analyse_split(fit: CrossFit, options: Options) -> Split:
     """Trim, recalibrate, balance the covariates, clip, balance any named clusters, and allow for extrapolation.
 
@@ -286,6 +240,7 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
     raw = fit.out_of_fold()
     estimand = options.estimand
     is_ours = isinstance(options.propensity_model, BoostedClassifier)
+    within_clusters = fit.own_outcomes is not None
     final = fit.study
     beyond_bound = 0
     if options.trim:
@@ -299,17 +254,17 @@ def analyse_split(fit: CrossFit, options: Options) -> Split:
     recalibrated = options.recalibrate
     if recalibrated:
         try:
-            final = _recalibrated(final, fit, estimand, is_ours)
+            final = adjustments.recalibrated(final, estimand, is_ours, fit.own_outcomes, fit.matched_sets)
         except CannotBalanceError:
             recalibrated = False
 
     if options.balance:
-        final = _balanced(final, options, fit.ignored)
+        balance = adjustments.balanced_within_clusters if within_clusters else adjustments.balanced
+        final = balance(final, options, fit.ignored)
     if options.clip:
         limits = Limits.for_estimand(estimand, options.clip)
         beyond_bound = limits.count(final)
         final = clip_scores(final, limits)
-    within_clusters = fit.own_outcomes is not None
     if within_clusters:
         final = weight_within_clusters(final, estimand)
     if scarce is not None:
