@@ -115,6 +115,7 @@ HOMES: dict[str, str] = {
     "NotOfferedError": "studies.results.base:NotOfferedError",
     "FittedScores": "studies.results.derived_labels:FittedScores",
     "FollowUps": "studies.results.follow_ups:FollowUps",
+    "Projection": "studies.results.projection:Projection",
     "FetchedSeries": "studies.results.row_values:FetchedSeries",
     "Sensitivity": "studies.results.sensitivity:Sensitivity",
     "Subgroups": "studies.results.subgroups:Subgroups",

@@ -6,7 +6,7 @@ import datetime
 import html
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import narwhals as nw
 import numpy as np
@@ -15,6 +15,8 @@ from .formats import format_cell, format_labels, format_together, plain_label
 from .types import Label, NativeFrame
 
 __all__ = ["Table", "format_cell"]
+
+AnyTable = TypeVar("AnyTable", bound="Table")
 
 #: A table's main estimates are in the first of these columns that it has.
 _MAIN_ESTIMATES = ("estimate", "difference")
@@ -53,7 +55,7 @@ class Table:
         self._columns = {name: _as_column(values) for name, values in columns.items()}
 
     @classmethod
-    def from_rows(cls, names: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    def from_rows(cls: type[AnyTable], names: Sequence[str], rows: Iterable[Sequence[object]]) -> AnyTable:
         """Return a table with the columns `names`, from rows that list their cells in that order."""
         rows = list(rows)
         columns = {}

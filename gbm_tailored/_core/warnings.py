@@ -2,10 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+#: The lists that `recording` has open in this thread.
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class TailoredWarning(UserWarning):
@@ -53,6 +63,8 @@ def warn(found: Iterable[Warning]) -> None:
     found = list(found)
     if not found:
         return
+    for record in _RECORDS.get():
+        record.extend(map(str, found))
     level = 1
     for module, _ in callers():
         if not module.startswith("gbm_tailored."):
@@ -60,6 +72,36 @@ def warn(found: Iterable[Warning]) -> None:
         level += 1
     for warning in found:
         warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Yield a list that receives the text of each warning that `warn` issues meanwhile, even a filtered one."""
+    record: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), record))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)
+
+
+def keeps_warnings(follow_up: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """Make a follow-up's answer carry the text of any warnings about it, so that a page can show them later."""
+
+    @functools.wraps(follow_up)
+    def keeping(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Answer:
+        with recording() as texts:
+            answer = follow_up(*args, **kwargs)
+        if texts:
+            vars(answer)["_warnings"] = tuple(texts)
+        return answer
+
+    return keeping
+
+
+def kept_warnings(answer: object) -> tuple[str, ...]:
+    """Return the warnings that `keeps_warnings` left with an answer."""
+    return getattr(answer, "_warnings", ())
 
 
 def callers() -> Iterator[tuple[str, FrameType]]:

@@ -187,6 +187,7 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
             versions=self.versions,
             arm_labels=(self.reference, arm),
             n_other_arms=n_other_arms,
+            _other_arms=tuple(others),
         )
         # The cached means are the comparison's own, which allow for few events arm by arm.
         vars(result)["mean_treated"] = self.means[arm]

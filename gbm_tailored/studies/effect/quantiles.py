@@ -21,7 +21,7 @@ from ..._core.rows.records import FittedStudy, Study
 from ..._core.rows.sums import Distribution
 from ..._core.table import Table
 from ..._core.types import FloatArray
-from ..._core.warnings import SmallSampleWarning, warn
+from ..._core.warnings import SmallSampleWarning, keeps_warnings, warn
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.means import ArmMean, contrast, covariance
 from ..pipeline.fitting_record import Fitting
@@ -245,6 +245,7 @@ def _few_rows_beyond(quantiles: list[float]) -> list[Warning]:
     return [SmallSampleWarning(message)] if quantiles else []
 
 
+@keeps_warnings
 def quantile_effects(splits: Sequence[Split], fitting: Fitting, levels: ArrayLike, level: float) -> QuantileEffects:
     """Return the treated arm's quantiles at `levels` less the control arm's, with intervals at `level`."""
     probabilities = check_vector(np.atleast_1d(levels), "levels")

@@ -119,6 +119,8 @@ class EffectResult(TwoArmResult):
     _fitting: Fitting | None = field(default=None)
     arm_labels: tuple[Label, Label] | None = None
     n_other_arms: int = 0
+    #: In a contrast, the labels of the other arms.
+    _other_arms: tuple[Label, ...] = ()
 
     if not TYPE_CHECKING:  # A checker would take these for defaults.
         mu0 = RowValues()
@@ -126,7 +128,7 @@ class EffectResult(TwoArmResult):
 
     _ENTRY_POINT: ClassVar = "estimate_effect"
     _NOT_OFFERED: ClassVar = OF_SURVIVAL | OF_COMPARISON
-    _SUMMARIES: ClassVar = ("baseline", "outcome_is_binary")
+    _SUMMARIES: ClassVar = ("baseline", "outcome_is_binary", "mean_control", "mean_treated")
 
     @cached_property
     def outcome_is_binary(self) -> bool:

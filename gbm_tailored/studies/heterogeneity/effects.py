@@ -18,7 +18,7 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.records import Design
 from ..._core.table import Table
 from ..._core.types import ColumnName, FloatArray, NativeSeries, Regressor, TableLike
-from ..._core.warnings import warn
+from ..._core.warnings import keeps_warnings, warn
 from ...weighting.cross_fitting.fitting import CrossFitter, permutation_importances
 from ...weighting.cross_fitting.folds import Folds
 from ...weighting.cross_fitting.other_models import check_model
@@ -237,6 +237,7 @@ class ConditionalEffects:
         sample.check_size("a grouping by predicted benefit")
         return benefit_groups(sample, self._held_out, k, self._sign, level)
 
+    @keeps_warnings
     def policy(self, cost: float = 0.0, max_depth: int = 2) -> Policy:
         """Return the small tree that gains most, by this model's predictions, from treating some rows at a cost.
 

@@ -16,7 +16,7 @@ from ..._core.rows.blocks import Blocks
 from ..._core.rows.counts import for_block
 from ..._core.rows.records import FittedStudy
 from ..._core.types import ColumnName, ColumnOrName, FloatArray
-from ..._core.warnings import SmallSampleWarning, warn
+from ..._core.warnings import SmallSampleWarning, keeps_warnings, warn
 from ...weighting.diagnostics.checks import rough_interval
 from ...weighting.estimators.extrapolation import extrapolation_variance
 from ...weighting.estimators.formulas import aipw_terms
@@ -133,6 +133,7 @@ def _read_decisions(rows: FollowUps, treat: Any) -> Blocks[FloatArray]:
     return _given_decisions(rows, treat)
 
 
+@keeps_warnings
 def policy_gain(rows: FollowUps, treat: ColumnOrName, cost: float, lower_is_better: bool) -> Estimate:
     """Return the gain of a given policy, pooled over the repeats."""
     cost = check_cost(cost)

@@ -12,7 +12,7 @@ from ..._core.rows.column_sums import expanded_sums
 from ..._core.rows.records import FittedStudy
 from ..._core.table import Table
 from ..._core.types import BoolArray, FloatArray, IntArray
-from ..._core.warnings import DataWarning, warn
+from ..._core.warnings import DataWarning, keeps_warnings, warn
 from ...weighting.estimators.formulas import aipw_effect
 from ...weighting.estimators.intervals import Estimate
 from ...weighting.estimators.subgroups import equality_p_value, estimate_subgroups, on_normal_scale
@@ -118,6 +118,7 @@ def _covariate_means(rows: FittedStudy, group: IntArray, count: int, estimand: s
     return Table({"covariate": rows.X.schema.expanded_labels(), **by_group})
 
 
+@keeps_warnings
 def benefit_groups(sample: Sample, held_out: HeldOut, count: int, sign: int, level: float) -> BenefitGroups:
     """Return the effects in `count` groups of equal weight. Each fold is cut at its own predictions' quantiles."""
     estimand = sample.options.estimand

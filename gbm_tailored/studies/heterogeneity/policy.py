@@ -22,7 +22,7 @@ from .held_out import HeldOut
 from .new_rows import Columns, Predictor
 from .sample import Sample
 from .tree_search import fit_tree
-from .trees import TreatedLeaves
+from .trees import LevelWords, TreatedLeaves, Vocabulary
 
 #: The held-out trees learn from fewer rows, so part of their shortfall is their own. If a tree's regret falls as
 #: 1/rows, and equals half of its optimism as in Akaike's argument, that part is 3/7. The error allows for half.
@@ -59,9 +59,12 @@ class Policy:
         """Return True for each row to treat: an array or, for a Dask frame, a lazy series."""
         return Predictor(self._columns, self._leaves, "treat", bool)(X)
 
-    def conditions(self, label: Callable[[str], str] = str) -> list[str]:
-        """Return the conditions, any one of which means treatment. `label` turns a column's name into words."""
-        lines = self._leaves.describe(self._columns, label)
+    def conditions(self, label: Callable[[str], str] = str, level: LevelWords | None = None) -> list[str]:
+        """Return the conditions, any one of which means treatment.
+
+        `label` turns a column's name into words, and `level` does so for a column's name and one of its values.
+        """
+        lines = self._leaves.describe(self._columns, Vocabulary(label, level))
         return ["always"] if lines == [""] else lines
 
     def _in_words(self) -> str:

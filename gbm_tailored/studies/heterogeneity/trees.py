@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.formats import format_labels
 from ..._core.inputs.covariates import Covariates, to_dense
-from ..._core.types import BoolArray, FloatArray
+from ..._core.types import BoolArray, FloatArray, Label
 from .new_rows import Columns
 
 #: Past 5 categories, the others are listed if they are fewer.
@@ -21,6 +21,25 @@ def column_values(data: Covariates, position: int) -> FloatArray:
     """Return one encoded column, in float64."""
     column = data.values[:, position : position + 1]
     return to_dense(column)[:, 0].astype(float)
+
+
+#: Takes a column's name and one of its values. Returns the words for that value, or None if it has none.
+#: Of a column of numbers it is asked only for 0 and 1, and must have no words unless those are all that it holds.
+LevelWords = Callable[[str, Label], "str | None"]
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The words in which conditions are written."""
+
+    column: Callable[[str], str] = str
+    level: LevelWords | None = None
+
+    def for_level(self, column: str, value: Label) -> str | None:
+        return None if self.level is None else self.level(column, value)
+
+
+_OWN_NAMES = Vocabulary()
 
 
 @dataclass(frozen=True)
@@ -55,8 +74,9 @@ class Condition:
             levels=levels,
         )
 
-    def _describe_levels(self, name: str, levels: frozenset[int], columns: Columns) -> str:
-        known = [str(level) for level in columns.schema.categories[self.column]]
+    def _describe_levels(self, name: str, levels: frozenset[int], columns: Columns, words: Vocabulary) -> str:
+        column = columns.labels[self.column]
+        known = [words.for_level(column, level) or str(level) for level in columns.schema.categories[self.column]]
         included = [known[code] for code in sorted(levels)]
         excluded = [label for code, label in enumerate(known) if code not in levels]
         if not included:
@@ -75,13 +95,15 @@ class Condition:
                 return format_labels([label])[0]
         return np.format_float_positional(end, trim="-")
 
-    def _describe_range(self, name: str, columns: Columns) -> str:
+    def _describe_range(self, name: str, columns: Columns, words: Vocabulary) -> str:
         has_low = self.low > -math.inf
         has_high = self.high < math.inf
         if self.low >= self.high:
             return ""
         if not has_low and not has_high:
             return f"{name} is not missing"
+        if flag := words.for_level(columns.labels[self.column], int(self.high >= 1)):
+            return f"{name} is {flag}"
         names = columns.schema.names
         if names is not None and names[self.column] in columns.booleans:
             return f"{name} is {self.high >= 1}"
@@ -91,13 +113,13 @@ class Condition:
             return f"{low} < {name} <= {high}"
         return f"{name} > {low}" if has_low else f"{name} <= {high}"
 
-    def describe(self, columns: Columns, label: Callable[[str], str]) -> str:
+    def describe(self, columns: Columns, words: Vocabulary) -> str:
         """Return the condition in words. Missing values are mentioned only for a column that had them in the study."""
-        name = label(columns.labels[self.column])
+        name = words.column(columns.labels[self.column])
         if self.levels is None:
-            on_present_values = self._describe_range(name, columns)
+            on_present_values = self._describe_range(name, columns, words)
         else:
-            on_present_values = self._describe_levels(name, self.levels, columns)
+            on_present_values = self._describe_levels(name, self.levels, columns, words)
         if not on_present_values:
             return f"{name} is missing"
         if self.or_missing and self.column in columns.schema.incomplete:
@@ -120,8 +142,8 @@ def with_condition(first: Condition, path: Path) -> Path:
     return (first, *others)
 
 
-def _describe_path(path: Path, columns: Columns, label: Callable[[str], str]) -> str:
-    texts = [condition.describe(columns, label) for condition in path]
+def _describe_path(path: Path, columns: Columns, words: Vocabulary) -> str:
+    texts = [condition.describe(columns, words) for condition in path]
     if len(texts) > 1:
         texts = [f"({text})" if " or " in text else text for text in texts]
     return " and ".join(texts)
@@ -143,6 +165,6 @@ class TreatedLeaves:
             treat |= reached
         return treat
 
-    def describe(self, columns: Columns, label: Callable[[str], str] = str) -> list[str]:
+    def describe(self, columns: Columns, words: Vocabulary = _OWN_NAMES) -> list[str]:
         """Return a line for each leaf."""
-        return [_describe_path(path, columns, label) for path in self.paths]
+        return [_describe_path(path, columns, words) for path in self.paths]

@@ -124,8 +124,9 @@ class Result:
         """Each covariate in each arm, before and after weighting: a line for each term and `arm`.
 
         A term's `kind` is "number", "flag" (a column of 0 and 1), "level" (one `level` of a category) or "missing".
-        `n` counts the rows that have a number, or the rows to which any other term applies. `mean` and `sd` heed the
-        sample weights alone, and `weighted_mean` and `weighted_sd` also the scores. Only a number's mean is no share.
+        `n` counts the rows that have a number, or the rows to which any other term applies, out of `n_present`.
+        `mean` and `sd` heed the sample weights alone, and `weighted_mean` and `weighted_sd` also the scores. Only a
+        number's mean is no share.
         """
         return baseline_table(self._weighted_arms(), self._rows.schema)
 

@@ -73,6 +73,7 @@ def _figures(arm: WeightedArm, centre: FloatArray, is_number: BoolArray) -> dict
     _, deviation, weighted_deviation = np.sqrt(sums.variance(np.nan) * bessel)
     return {
         "n": np.rint(np.where(is_number, present, marked)).astype(int),
+        "n_present": np.rint(present).astype(int),
         "mean": mean,
         "sd": deviation,
         "weighted_mean": weighted_mean,

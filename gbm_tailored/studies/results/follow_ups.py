@@ -62,6 +62,8 @@ class FollowUps:
     #: Puts values for each row in the form of the user's table.
     columns: Callable[[Blocks[dict[str, np.ndarray]]], dict[str, NativeSeries]]
 
+    #: In a survival study, what the rows' outcome is: "risk" or "restricted_mean".
+    measure: ClassVar[str | None] = None
     _BIAS_TERMS: ClassVar[type[BiasTerms]] = BiasTerms
 
     @property

@@ -24,7 +24,7 @@ from ..._core.rows.counts import for_block
 from ..._core.rows.records import FittedStudy
 from ..._core.table import Table
 from ..._core.types import ColumnName, FloatArray, Frame
-from ..._core.warnings import SmallSampleWarning, warn
+from ..._core.warnings import SmallSampleWarning, keeps_warnings, warn
 from ...weighting.diagnostics.checks import rough_interval
 from ...weighting.estimators.extrapolation import extrapolation_variance
 from ...weighting.estimators.formulas import aipw_terms
@@ -44,6 +44,21 @@ _ROUNDING = 1e-9
 
 #: The names of some of the study's covariates, or a frame of other columns with a line for each row of the study.
 ProjectedOn = ColumnName | Sequence[ColumnName] | Frame
+
+
+class Projection(Table):
+    """The coefficients of a projection, with a line for each term.
+
+    Attributes
+    ----------
+    level : float
+        The confidence level of the intervals.
+    measure : str or None
+        In a survival study, "risk" or "restricted_mean".
+    """
+
+    level: float
+    measure: str | None
 
 
 @dataclass(frozen=True)
@@ -172,17 +187,18 @@ def _review(terms: Sequence[Term], estimates: Sequence[Estimate]) -> list[Warnin
     return [SmallSampleWarning(message) for message in messages]
 
 
-def _table(terms: Sequence[Term], estimates: Sequence[Estimate], level: float) -> Table:
+def _table(terms: Sequence[Term], estimates: Sequence[Estimate], level: float) -> Projection:
     lines = []
     for term, estimate in zip(terms, estimates, strict=True):
         uncertainty = [np.nan] * 4
         if term.has_both_arms:
             uncertainty = [estimate.std_error, *estimate.conf_int(level), estimate.p_value]
         lines.append((term.name, estimate.estimate, *uncertainty))
-    return Table.from_rows(["term", "estimate", "std_error", "ci_low", "ci_high", "p_value"], lines)
+    return Projection.from_rows(["term", "estimate", "std_error", "ci_low", "ci_high", "p_value"], lines)
 
 
-def project(rows: FollowUps, covariates: ProjectedOn, level: float) -> Table:
+@keeps_warnings
+def project(rows: FollowUps, covariates: ProjectedOn, level: float) -> Projection:
     """Return the projection's coefficients, pooled over the repeats, with the intercept first."""
     check_between(level, 0, 1, "level")
     covariates = rows.in_memory(covariates)
@@ -201,4 +217,7 @@ def project(rows: FollowUps, covariates: ProjectedOn, level: float) -> Table:
             name = f"column {columns.schema.label(position)!r} of covariates"
             values = columns.values.map(partial(np.take, indices=position, axis=1))
             warn(made_from_outcomes(rows, values, name, position in columns.schema.categories))
-    return _table(terms, estimates, level)
+    projection = _table(terms, estimates, level)
+    projection.level = level
+    projection.measure = rows.measure
+    return projection

@@ -21,7 +21,7 @@ from ..._core.rows.counts import for_block
 from ..._core.rows.records import FittedStudy
 from ..._core.table import Table
 from ..._core.types import ColumnName, ColumnOrName, FloatArray, IntArray, Label
-from ..._core.warnings import DataWarning, SmallSampleWarning, warn
+from ..._core.warnings import DataWarning, SmallSampleWarning, keeps_warnings, warn
 from ...weighting.diagnostics import checks
 from ...weighting.estimators.intervals import Estimate, pool
 from ...weighting.estimators.subgroups import SubgroupEffects, equality_p_value, on_normal_scale
@@ -50,7 +50,14 @@ class Subgroups(Table):
         The p-value of the test that the effects are equal.
     level : float
         The confidence level of the intervals.
+    covariate : str or None
+        The name of the column that defines the subgroups, if it has one.
+    measure : str or None
+        In a survival study, "risk" or "restricted_mean".
     """
+
+    covariate: str | None = None
+    measure: str | None = None
 
     def __init__(self, estimates: dict[Label, Estimate], rows: IntArray, equality_p_value: float, level: float) -> None:
         labels = list(estimates)
@@ -233,10 +240,20 @@ def effects_within(splits: Sequence[Split], membership: Membership, level: float
     return Subgroups(dict(zip(labels, effects, strict=True)), sizes, _equality(repeats, effects, dof), level)
 
 
+def _column_name(schema: Schema, groups: ColumnOrName) -> str | None:
+    if is_name(groups):
+        return schema.label(covariate_position(schema, groups, "groups"))
+    name = getattr(groups, "name", None)
+    return str(name) if is_name(name) and name != "" else None
+
+
+@keeps_warnings
 def subgroup_effects(rows: FollowUps, groups: ColumnOrName, level: float) -> Subgroups:
     """Return the effect in each of the user's `groups`."""
     membership = read_subgroups(rows, groups)
     subgroups = effects_within(rows.splits, membership, level)
+    subgroups.covariate = _column_name(rows.schema, groups)
+    subgroups.measure = rows.measure
     warn(rows.subgroup_warnings(membership.labels, membership.codes))
     if not is_name(groups):
         warn(made_from_outcomes(rows, membership.codes, "groups", are_categories=True))

@@ -110,6 +110,7 @@ class RiskFollowUps(FollowUps):
 
     times: FloatArray
 
+    measure: ClassVar[str | None] = "risk"
     _BIAS_TERMS: ClassVar[type[BiasTerms]] = _RiskTerms
 
     def kaplan_meier(self) -> KaplanMeier:
@@ -134,6 +135,7 @@ class RiskFollowUps(FollowUps):
 class RestrictedMeanFollowUps(RiskFollowUps):
     """Rows whose outcome is the time free of the event, up to the horizon."""
 
+    measure: ClassVar[str | None] = "restricted_mean"
     _BIAS_TERMS: ClassVar[type[BiasTerms]] = _RestrictedMeanTerms
 
     def refit_without(self, fitting: Fitting, columns: list[int]) -> Split:
