@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -22,13 +22,17 @@ from ...weighting.reading import Reading
 from ..effect.result import EffectResult
 from ..pipeline.options import Options
 from ..pipeline.split import average
-from ..report.page import comparison_page
-from ..report.summary import design_notes, wrapped
+from ..report import pages, summary, wording
+from ..report.follow_ups import Request
+from ..report.labels import GivenLabels
 from ..results.base import OF_SURVIVAL, Result, diagnostics_document, saved
 from ..results.baseline import WeightedArm
 from ..results.follow_ups import FollowUps, is_binary
 from .analysis import ArmFit, ArmsAnalysis
 from .contrast import contrast_fields
+
+if TYPE_CHECKING:
+    from ..report.follow_ups import ProjectionArgument, QuantilesArgument, SubgroupsArgument
 
 #: What an `EffectResult` offers, and a comparison through each of its contrasts.
 _OF_ONE_EFFECT = [name for name in [*dir(EffectResult), *EffectResult.__dataclass_fields__] if not name.startswith("_")]
@@ -235,13 +239,12 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
             "diagnostics": {names[arm]: diagnostics_document(each) for arm, each in (self.diagnostics or {}).items()},
         }
 
-    def summary(self, level: float = 0.95) -> str:
-        """Return the effects and any warning, as text."""
-        reference = repr(self.reference) if isinstance(self.reference, str) else format_labels([self.reference])[0]
-        title = f"Average effects against {reference}, on all {sum(self.rows.values()):,} rows, by AIPW"
-        alerts = wrapped([f"WARNING: {text}" for text in self.warnings])
-        notes = design_notes(self.roles, self.means[self.reference])
-        return "\n".join([title, *alerts, "", str(self.table(level)), *notes])
+    def summary(self, level: float = 0.95, *, unit: str | None = None) -> str:
+        """Return the effects and any warning, as text. `unit` is that of a numeric outcome."""
+        return summary.of_comparison(self, level, unit).as_text()
+
+    def _repr_html_(self) -> str:
+        return summary.of_comparison(self).as_html()
 
     def to_html(
         self,
@@ -249,7 +252,17 @@ class ArmComparison(Result, Mapping[Label, Estimate]):
         level: float = 0.95,
         *,
         title: str | None = None,
-        labels: Mapping[Any, str] | None = None,
+        labels: GivenLabels | None = None,
+        unit: str | None = None,
+        subgroups: SubgroupsArgument = None,
+        projection: ProjectionArgument = None,
+        quantiles: QuantilesArgument = None,
     ) -> str:
-        """Return the comparison as one self-contained page, as `EffectResult.to_html` does for two arms."""
-        return saved(comparison_page(self, level, title, labels), path)
+        """Return the comparison as one self-contained page, as `EffectResult.to_html` does for two arms.
+
+        `subgroups`, `projection` and `quantiles` are shown for each arm against the reference, so they take the
+        follow-ups' arguments. A finished follow-up goes on the page of its own `contrast`.
+        """
+        words = wording.comparison_wording(self, level, labels, unit)
+        request = Request(subgroups, projection, quantiles)
+        return saved(pages.comparison_page(self, words, title, request), path)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -18,7 +17,9 @@ from ...weighting.estimators.intervals import Estimate, estimate_table
 from ..heterogeneity.cluster_levels import ClusterLevels
 from ..heterogeneity.effects import ConditionalEffects
 from ..pipeline.fitting_record import Fitting
-from ..report import page, plots, summary
+from ..report import pages, plots, summary, wording
+from ..report.follow_ups import Request
+from ..report.labels import GivenLabels
 from ..results.base import OF_COMPARISON, OF_SURVIVAL, TwoArmResult, diagnostics_document, saved
 from ..results.follow_ups import FollowUps, is_binary
 from ..results.row_values import RowValues
@@ -28,6 +29,15 @@ from .quantiles import QuantileEffects, quantile_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..report.follow_ups import (
+        EffectsArgument,
+        GroupsArgument,
+        PolicyArgument,
+        ProjectionArgument,
+        QuantilesArgument,
+        SubgroupsArgument,
+    )
 
 #: The fields that `to_json` writes as they are.
 _EXPORTED = (
@@ -257,12 +267,12 @@ class EffectResult(TwoArmResult):
         document["diagnostics"] = diagnostics_document(self.diagnostics)
         return document
 
-    def summary(self, level: float = 0.95) -> str:
-        """Return a report that leads with the recommended estimate and any warning."""
-        return summary.as_text(self, level)
+    def summary(self, level: float = 0.95, *, unit: str | None = None) -> str:
+        """Return a report that leads with the recommended estimate and any warning. `unit` is as in `to_html`."""
+        return summary.of_effect(self, level, unit).as_text()
 
     def _repr_html_(self) -> str:
-        return summary.as_notebook_html(self)
+        return summary.of_effect(self).as_html()
 
     def to_html(
         self,
@@ -270,20 +280,59 @@ class EffectResult(TwoArmResult):
         level: float = 0.95,
         *,
         title: str | None = None,
-        labels: Mapping[Any, str] | None = None,
-        subgroups: Any = None,
-        effects: ConditionalEffects | None = None,
-        policy: Any = None,
+        labels: GivenLabels | None = None,
+        unit: str | None = None,
+        subgroups: SubgroupsArgument = None,
+        projection: ProjectionArgument = None,
+        quantiles: QuantilesArgument = None,
+        groups: GroupsArgument = None,
+        effects: EffectsArgument = None,
+        policy: PolicyArgument = None,
     ) -> str:
-        """Return the study as one self-contained page, and write it to `path` if given. It holds no row of the data.
+        """Return the study as one self-contained page, with all its warnings and no row of the data.
 
-        `labels` gives readable words for column names, or for "treatment" and "outcome" where those were arrays.
-        The page can also show `subgroups` (a covariate's name, or what `by` returns), the `effects` of
-        `conditional_effects`, and a `policy` (a learnt one, or what `policy_gain` returns). For several subgroup
-        tables or policies, give a list, or a dict by heading.
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write the page to.
+        level : float
+            The confidence level of the intervals.
+        title : str, optional
+            The page's heading. The default is the study's question.
+        labels : dict, optional
+            Readable words for columns, levels and arms: ``{"qsmk": "quitting", "sex": {0: "Men", 1: "Women"}}``.
+            A pair such as ``("Sex", {0: "Men", 1: "Women"})`` names a column and its levels. The keys "treatment",
+            "outcome", "event", "treated" and "control" also serve for arrays. A key that matches nothing warns.
+        unit : str, optional
+            The unit of a numeric outcome, such as "kg" or "$".
+        subgroups : optional
+            What `by` takes or returns. For several tables give a list, or a dict by heading.
+        projection : optional
+            What `projection` takes or returns, or True for all covariates.
+        quantiles : optional
+            What `quantile_effects` takes or returns, or True for the quartiles.
+        groups : optional
+            A number of groups by predicted benefit, or what `ConditionalEffects.groups` returns. A number applies
+            to `effects`, or else to the default `conditional_effects`.
+        effects : optional
+            What `conditional_effects` returns, or True for its default. The page tests whether the effect varies.
+        policy : optional
+            A learnt policy, or what `policy_gain` returns. For several give a list, or a dict by heading.
+
+        Examples
+        --------
+        >>> import numpy as np, gbm_tailored as gt
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(2000, 2))
+        >>> t = rng.binomial(1, 0.5, 2000)
+        >>> result = gt.estimate_effect(X, t, 2 * t + rng.normal(size=2000), propensity=0.5)
+        >>> page = result.to_html(labels={"treatment": "the diet", "outcome": "weight"}, unit="kg")
+        >>> "the diet is estimated to raise weight by" in page
+        True
         """
-        extras = {"subgroups": subgroups, "conditional_effects": effects, "policy": policy}
-        return saved(page.effect_page(self, level, self._has_rows, title, labels, **extras), path)
+        words = wording.effect_wording(self, level, labels, unit)
+        request = Request(subgroups, projection, quantiles, groups, effects, policy)
+        return saved(pages.effect_page(self, words, title, request), path)
 
     def plot_estimates(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
         """Draw the three estimates with their intervals, and return the Matplotlib axes."""

@@ -24,7 +24,7 @@ from ...weighting.cross_fitting.folds import Folds
 from ...weighting.cross_fitting.other_models import check_model
 from ...weighting.estimators.intervals import Estimate
 from ..pipeline.fitting_record import Fitting
-from ..report.gain_plot import plot_targeting_curve
+from ..report import plots
 from ..results.derived_labels import remember
 from ..results.follow_ups import FollowUps
 from ..results.subgroups import MAX_SUBGROUPS
@@ -194,7 +194,7 @@ class ConditionalEffects:
 
     def plot_gain(self, ax: Axes | None = None, level: float = 0.95) -> Axes:
         """Draw the targeting curve with a pointwise band, and return the Matplotlib axes."""
-        return plot_targeting_curve(self.targeting_curve(level), self.ranking, ax, level)
+        return plots.targeting_curve(self.targeting_curve(level), self.ranking, ax, level)
 
     @cached_property
     def _held_out(self) -> HeldOut:

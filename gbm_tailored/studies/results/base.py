@@ -139,7 +139,7 @@ class Result:
         """Return the main estimates, with intervals at `level`."""
         raise NotImplementedError
 
-    def summary(self, level: float = 0.95) -> str:
+    def summary(self, level: float = 0.95, *, unit: str | None = None) -> str:
         """Return the main estimates and any warning, as text."""
         raise NotImplementedError
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -23,8 +23,10 @@ from ..effect.assembly import assemble, row_weights
 from ..effect.result import EffectResult
 from ..pipeline.fitting_record import Fitting
 from ..pipeline.split import Split, average
-from ..report import plots, summary
+from ..report import pages, plots, summary, wording
 from ..report import survival as report
+from ..report.follow_ups import Request
+from ..report.labels import GivenLabels
 from ..results.base import TwoArmResult, saved
 from ..results.follow_ups import FollowUps
 from ..results.projection import ProjectedOn, project
@@ -42,6 +44,9 @@ from .ties import snap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..._core.rows.blocks import Blocks
+    from ..report.follow_ups import ProjectionArgument, SubgroupsArgument
 
 
 _NO_OUTCOME_MODEL = "it models hazards over time, and has no model of one outcome"
@@ -120,7 +125,7 @@ class SurvivalResult(TwoArmResult):
 
     _ENTRY_POINT: ClassVar = "estimate_survival"
     _NOT_OFFERED: ClassVar = _NOT_OFFERED
-    _SUMMARIES: ClassVar = ("baseline", "weighted_at_risk", "_kaplan_meier")
+    _SUMMARIES: ClassVar = ("baseline", "weighted_at_risk", "_kaplan_meier", "_at_risk_at_ticks")
 
     @property
     def _follow_ups(self) -> FollowUps | None:
@@ -257,6 +262,16 @@ class SurvivalResult(TwoArmResult):
         study: Any = average([split.final for split in self._rows.splits])
         return self._at_round_times(study.sum(lambda rows: at_risk(rows, times, row_weights(rows, estimand))))
 
+    def _count_at_ticks(self, study: Blocks[Any]) -> Table:
+        """Return each arm's rows at risk at the ticks of a chart's time axis, which need not lie on the grid."""
+        times = np.array(report.axis_times(self))
+        control, treated = study.sum(lambda rows: at_risk(rows, times, rows.sizes())).astype(int)
+        return Table({"time": times, "treated": treated, "control": control})
+
+    @cached_property
+    def _at_risk_at_ticks(self) -> Table:
+        return self._count_at_ticks(average([split.final for split in self._rows.splits]))
+
     # The follow-ups that have a choice of measure
 
     def ratio(self, kind: str = "risk") -> Estimate:
@@ -325,15 +340,15 @@ class SurvivalResult(TwoArmResult):
             "follow_up": self.follow_up.to_records(),
         }
 
-    def _notes(self) -> list[str]:
-        return report.follow_up_notes(self) + summary.notes(self._at_horizon)
+    def summary(self, level: float = 0.95, *, unit: str | None = None) -> str:
+        """Return a report: the risk difference, any warning, the estimates, the curves and the numbers at risk.
 
-    def summary(self, level: float = 0.95) -> str:
-        """Return a report: the risk difference, any warning, the estimates, the curves and the numbers at risk."""
-        return report.as_text(self, level, self._notes())
+        `unit` is that of the times, such as "years".
+        """
+        return summary.of_survival(self, level, unit).as_text()
 
     def _repr_html_(self) -> str:
-        return report.as_notebook_html(self, self._notes())
+        return summary.of_survival(self).as_html()
 
     def to_html(
         self,
@@ -341,27 +356,47 @@ class SurvivalResult(TwoArmResult):
         level: float = 0.95,
         *,
         title: str | None = None,
-        labels: Mapping[Any, str] | None = None,
-        subgroups: Any = None,
+        labels: GivenLabels | None = None,
+        unit: str | None = None,
+        times: ArrayLike | Table | None = None,
+        subgroups: SubgroupsArgument = None,
+        projection: ProjectionArgument = None,
     ) -> str:
-        """Return the study as one self-contained page, and write it to `path` if given.
+        """Return the study as one self-contained page, with all its warnings and no row of the data.
 
-        `labels` gives readable words for column names. Those for the status column, or for "status", name the event.
-        `subgroups` is a covariate's name or what `by` returns, or a list of those, or a dict by heading.
+        Parameters
+        ----------
+        path, level, title, subgroups, projection
+            As in `EffectResult.to_html`.
+        labels : dict, optional
+            As in `EffectResult.to_html`. The words for the status column, or for "event", name the event.
+        unit : str, optional
+            The unit of the times, such as "years".
+        times : optional
+            What `risks_at` takes or returns: the times at which a table gives the adjusted risks. The default is
+            the `times` of the study's call, or else a few round ones.
         """
-        notes = summary.notes(self._at_horizon)
-        text = report.page(self, self._estimates(), self._curves.is_exact, notes, level, title, labels, subgroups)
-        return saved(text, path)
+        words = wording.survival_wording(self, level, labels, unit)
+        request = Request(subgroups, projection)
+        return saved(pages.survival_page(self, words, title, request, times), path)
 
     def plot_curves(
         self, ax: Axes | None = None, level: float = 0.95, difference: bool = False, *, adjusted: bool = True
     ) -> Axes:
         """Draw both risk curves, or their `difference`, with limits and the numbers at risk. Return the axes."""
-        names = ["difference"] if difference else ["risk_control", "risk_treated"]
         table = self.curve_table(level, adjusted=adjusted)
         curves = self._curves if adjusted else self._unadjusted_curves
-        numbers = self._at_round_times(curves.at_risk)
-        return plots.risk_curves(table, names, numbers, curves.is_exact, self.time_unit, level, ax)
+        return plots.risk_curves(
+            table,
+            ["difference"] if difference else ["risk_control", "risk_treated"],
+            report.numbers_at_risk(self) if adjusted else self._count_at_ticks(self._rows.splits[0].raw),
+            ax,
+            axis=report.axis_of(self),
+            in_steps=curves.is_exact,
+            unit=self.time_unit,
+            level=level,
+            adjusted=adjusted,
+        )
 
 
 def _log_ratios(splits: Sequence[Split], tally: checks.Tally, difference: Estimate) -> dict[str, Estimate]:

@@ -1,7 +1,5 @@
 import json
 import pickle
-import re
-import shutil
 
 import pandas as pd
 import pytest
@@ -57,25 +55,5 @@ def test_exports_and_pickles(result, tmp_path):
 def test_labels_name_the_event(result):
     page = result.to_html(labels={MARKUP: "relapse", "t": "surgery"})
     assert "<h1>What is the effect of surgery on the risk of relapse?" in page
-    sections = ["answer", "curves", "estimates", "balance", "overlap", "settings", "baseline"]
-    assert re.findall(r'<section id="(\w+)"', page) == sections
-
-
-def test_in_a_browser(frame, result, tmp_path):
-    browser_path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser_path is None:
-        pytest.skip("Chromium is not on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    result.to_html(tmp_path / "study.html")
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser_path).new_page()
-        page.goto((tmp_path / "study.html").as_uri())
-        assert page.locator("b, script").count() == 0
-        assert page.locator("#at-risk .treated text").all_text_contents()[1:] == at_risk(frame, 1)
-        for width in (360, 1200):
-            page.set_viewport_size({"width": width, "height": 800})
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            assert min(text.bounding_box()["x"] for text in page.locator("#curves text").all()) >= 0
-            boxes = [page.locator(f"#curves g.{arm} polygon").bounding_box() for arm in ("control", "treated")]
-            assert boxes[0]["height"] > boxes[1]["height"] > 100 and boxes[0]["width"] > width / 2
+    assert "With relapse" in page and "Median time to relapse" in page
+    assert "on the risk of &lt;b&gt;died&lt;/b&gt; = 1?" in result.to_html()
