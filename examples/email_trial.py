@@ -32,5 +32,15 @@ print(f"\nNet gain of the rule, in visits per 1,000 customers: {1000 * rule.gain
 usual = result.policy_gain(customers.recency <= 3, cost=COST)
 print(f"Net gain of writing to recent buyers: {1000 * usual.estimate:.1f}")
 
-labels = {"t": "an e-mail", "y": "the chance of a visit", "mens": "Bought menswear", "womens": "Bought womenswear"}
-result.to_html("email.html", labels=labels, subgroups="channel", effects=effects, policy=rule)
+labels = {
+    "t": ("an e-mail", {0: "No e-mail", 1: "E-mail"}),
+    "y": "the chance of a visit",
+    "recency": "Months since the last purchase",
+    "history": "Spent last year, $",
+    "mens": ("Bought menswear", {0: "No", 1: "Yes"}),
+    "womens": ("Bought womenswear", {0: "No", 1: "Yes"}),
+    "zip_code": ("Area", {"Surburban": "Suburban"}),
+    "newbie": ("New customer", {0: "No", 1: "Yes"}),
+    "channel": "Channel",
+}
+result.to_html("email.html", labels=labels, subgroups="channel", effects=effects, groups=4, policy=rule)

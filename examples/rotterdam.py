@@ -14,7 +14,7 @@ import gbm_tailored as gt
 COVARIATES = {
     "year": "Year of surgery",
     "age": "Age",
-    "meno": "After the menopause",
+    "meno": ("Menopause", {0: "Before", 1: "After"}),
     "size": "Tumour size, mm",
     "grade": "Tumour grade",
     "nodes": "Positive lymph nodes",
@@ -22,7 +22,11 @@ COVARIATES = {
     "er": "Oestrogen receptors",
     "hormon": "Hormonal treatment",
 }
-ROLES = {"chemo": "chemotherapy", "rfs_years": "Years since surgery", "rfs_event": "recurrence or death"}
+ROLES = {
+    "chemo": ("chemotherapy", {0: "No chemotherapy", 1: "Chemotherapy"}),
+    "rfs_years": "Years since surgery",
+    "rfs_event": "recurrence or death",
+}
 
 if len(sys.argv) != 2:
     sys.exit(__doc__)
@@ -35,5 +39,5 @@ result = gt.estimate_survival(
 )
 print(result, result.by("meno"), sep="\n\n")
 
-result.to_html("rotterdam.html", labels=COVARIATES | ROLES)
+result.to_html("rotterdam.html", labels=COVARIATES | ROLES, unit="years", subgroups="meno")
 print("\nThe report is in rotterdam.html.")
