@@ -41,6 +41,7 @@ nav:
       - Estimating an effect: studies/usage.md
       - How columns are read: studies/tables.md
       - More from one result: studies/results.md
+      - A page to send: studies/report.md
       - For whom does it work: studies/targeting.md
       - Before and after: studies/before-after.md
       - Time to an event: studies/survival.md
