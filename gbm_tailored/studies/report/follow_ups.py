@@ -228,9 +228,9 @@ class PartMaker:
         control = found["n_control"][list(names)]
         treated = found["n_treated"][list(names)]
         sizes = [
-            Column("All", list(map(count, control + treated)), group="Rows"),
-            Column(words.control, list(map(count, control)), group="Rows", is_optional=True),
-            Column(words.treated, list(map(count, treated)), group="Rows", is_optional=True),
+            Column("Rows", list(map(count, control + treated))),
+            Column(words.control, list(map(count, control)), group="Of which", is_optional=True),
+            Column(words.treated, list(map(count, treated)), group="Of which", is_optional=True),
         ]
         table = effects_table(kind, lines, self._scale_of(found), words.level, details=sizes)
         return SubgroupsPart(heading, table, found.equality_p_value, found.measure == "restricted_mean")
@@ -350,7 +350,7 @@ class PartMaker:
         if not shares:
             return None
         names = [self._words.labels.column(str(name)) for name in importances["covariate"][shown]]
-        chart = RowChart(axis_around([1.0], 5, 100, "%"), [Mark(0.0, share, share) for share in shares])
+        chart = RowChart(axis_around([1.0], 2, 100, "%"), [Mark(0.0, share, share) for share in shares])
         return PageTable("The predictions vary with", names, [Column("Importance", list(map(percent, shares)))], chart)
 
     def _variation(self) -> VariationPart:

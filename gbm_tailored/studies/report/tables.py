@@ -12,12 +12,11 @@ from ...weighting.estimators.intervals import Estimate
 from .axes import Axis, axis_around
 from .rounding import NOT_KNOWN, Rounding, Scale, confidence, p_value
 
-#: The chart in a table is about 200 pixels wide, which leaves room for five labels.
-_MOST_STEPS = 4
 # These widths, in letters, were measured in Chromium with DejaVu Sans, which is wider than most systems' fonts.
 _PHONE_LETTERS = 43
 _PAPER_LETTERS = 88
 _CHART_LETTERS = 22
+_AXIS_LETTERS = 18
 #: A longer word may be broken anywhere.
 _LONGEST_WORD = 14
 
@@ -149,7 +148,11 @@ def span(low: str, high: str) -> str:
 def _forest(lines: Sequence[Line], scale: Scale) -> RowChart:
     values = [value for line in lines for value in (line.low, line.estimate, line.high)]
     marks = [Mark(line.low, line.high, line.estimate) for line in lines]
-    return RowChart(axis_around(values, _MOST_STEPS, scale.factor), marks)
+    for most_steps in (4, 3, 2):  # Long numbers leave room for fewer ticks.
+        axis = axis_around(values, most_steps, scale.factor)
+        if (len(axis.ticks) - 1) * (longest_word(tick.text for tick in axis.ticks) + 1) <= _AXIS_LETTERS:
+            break
+    return RowChart(axis, marks)
 
 
 def effects_table(
