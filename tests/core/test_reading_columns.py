@@ -262,3 +262,50 @@ def test_the_manual_gets_one_answer_from_numbers_and_text():
     assert warning.startswith("column 'income' of X holds numbers stored as text. They are read as numbers")
     data, _ = learn_covariates(RawTable.read(page.names["as_names"][["income"]]), [page.names["treated"]])
     assert data.schema.categories
+
+
+@pytest.mark.parametrize(("low", "high"), [("<{}", ">{}"), ("≤ {}", "{}+"), ("<= {}", ">={}")])
+@pytest.mark.parametrize("unit", ["", " mg"])
+def test_bounds_are_read_as_their_limits(low, high, unit):
+    capped = AMOUNT.clip(25, 75)
+    patterns = np.select([capped == 25, capped == 75], [low, high], "{}")
+    values, _, (message,) = read([pattern.format(x) + unit for pattern, x in zip(patterns, capped, strict=True)])
+    assert_array_equal(values, capped)
+    assert "read as their limits" in message
+
+
+def test_a_few_counts_with_an_open_end_stay_categories():
+    assert read(np.array(["0", "1", "2", "3+"])[AMOUNT % 4])[1:] == (True, [])
+
+
+@pytest.mark.parametrize("pattern", ["{year}Q{quarter}", "Q{quarter} {year}", "{year}-q{quarter}"])
+def test_a_quarter_is_read_as_its_first_day(pattern):
+    quarters = pd.period_range("2001Q1", periods=30, freq="Q")
+    days = read_texts([pattern.format(year=each.year, quarter=each.quarter) for each in quarters])
+    assert_array_equal(pd.to_datetime(days, unit="D"), quarters.to_timestamp())
+
+
+def test_cells_without_the_unit_are_pointed_out():
+    _, _, (message,) = read([f"{x}%" if x % 2 else f"{x / 100}" for x in AMOUNT])
+    assert "without a unit" in message
+
+
+@pytest.mark.parametrize(
+    ("censored", "event", "third", "is_doubtful"),
+    [
+        ("No", "Yes", "Y", True),
+        ("No", "Yes", "TRUE", True),
+        ("alive", "dead", "daed", True),
+        ("censored", "relapse", "cens.", True),
+        ("alive", "relapse", "death", False),
+        ("alive", "death", "death, other cause", False),
+        ("censored", "cause 1", "cause 2", False),
+    ],
+)
+def test_a_competing_event_that_resembles_a_named_status_is_pointed_out(censored, event, third, is_doubtful, recwarn):
+    status = np.array([censored, event, third])[SITE % 3]
+    table = pd.DataFrame({"x": SIGNAL, "t": TREATED, "time": AMOUNT, "status": status})
+    result = gt.estimate_survival(
+        table, "t", "time", "status", horizon=50, event=event, censored=censored, covariates=[]
+    )
+    assert any("other ways to write" in message for message in result.warnings) == is_doubtful

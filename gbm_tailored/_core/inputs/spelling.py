@@ -7,6 +7,7 @@ those stay apart, and the user is told.
 
 from __future__ import annotations
 
+import difflib
 import numbers
 import re
 import unicodedata
@@ -41,6 +42,10 @@ _LEAST_ODD_LABELS = 3
 _LEAST_ODD_SHARE = 0.1
 #: Floats that agree in this many digits differ by the rounding of a sum, as 0.1 * 3 and 0.3 do.
 _FLOAT_DIGITS = 12
+#: Ways to answer a question. A column that holds one of these has no third kind of answer.
+_YES_OR_NO = frozenset({"yes", "y", "true", "no", "n", "false"})
+#: Two words of four letters that differ in one are this alike, by `difflib`'s measure.
+_TYPO_LIKENESS = 0.75
 
 
 def plain_text(text: str) -> str:
@@ -192,6 +197,23 @@ class Spellings:
                 "If they mean the same, unify them first."
             )
         return [DataWarning(message) for message in messages]
+
+
+def may_mean_the_same(label: Label, other: Label) -> bool:
+    """Say if one word may be the other cut short, mistyped, or put as another kind of yes or no."""
+    if not (isinstance(label, str) and isinstance(other, str)):
+        return False
+    word = _loose_key(label)
+    other_word = _loose_key(other)
+    if other_word in _YES_OR_NO and (word in _YES_OR_NO or word in ("0", "1")):
+        return True
+    are_single_words = plain_text(label).rstrip(".").isalpha() and plain_text(other).rstrip(".").isalpha()
+    if not are_single_words:
+        return False
+    if word.startswith(other_word) or other_word.startswith(word):
+        return True
+    likeness = difflib.SequenceMatcher(None, word, other_word).ratio()
+    return word[0] == other_word[0] and likeness >= _TYPO_LIKENESS
 
 
 def describe_pairs(read_as: Mapping[Label, Label], limit: int = 3) -> str:

@@ -172,6 +172,7 @@ class _TextColumn:
         example = f"{self.levels.labels[highest]!r} as {_describe_number(numbers[highest], written)}"
         if isinstance(written, NumberFormat):
             message = f"{self.title} holds numbers stored as text. They are read as numbers: {example}."
+            message += self._guesses(written, unread)
         else:
             message = f"{self.title} holds dates stored as text. They are read as numbers of days: {example}."
         if unread:
@@ -180,6 +181,18 @@ class _TextColumn:
             f"{message} Convert the column to numbers to end this warning. If the values are names, give the column "
             "integer codes and a categorical dtype."
         )
+
+    def _guesses(self, written: NumberFormat, unread: list[str]) -> str:
+        """Return sentences on the cells whose number is a guess, or an empty string."""
+        was_read = sorted(set(self.levels.labels) - set(unread))
+        bounds = [text for text in was_read if np.isnan(written.read_exactly(text))]
+        bare = [text for text in was_read if written.lacks_unit(text)]
+        sentences = ""
+        if bounds:
+            sentences += f" These bounds are read as their limits: {format_values(bounds)}."
+        if bare:
+            sentences += f" Check these cells without a unit, which are taken to be in it too: {format_values(bare)}."
+        return sentences
 
     def order_warning(self) -> Warning:
         return DataWarning(

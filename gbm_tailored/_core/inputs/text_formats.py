@@ -37,6 +37,8 @@ _ARABIC_MARKS = str.maketrans("\u066b\u066c", ".,")
 _NO_UNIT = "#"
 #: Beside "1.2k", a bare "950" is not in the same unit.
 _MULTIPLIER = re.compile(r"#(k|m|mn|mio|b|bn|t)\b")
+#: What marks a value as beyond a limit, as in "<5" and "90+".
+_BOUND = re.compile(r"^\s*(?:[<>]=?|[\u2264\u2265])|(?<=\d)\s*\+(?!\s*\d)")
 
 _CLOCK = re.compile(
     r"T?(?<!\d)(?P<hours>\d{1,3}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
@@ -60,6 +62,9 @@ _MONTH_STEMS = (
     "dec dez dic des",
 )
 _MONTH = re.compile("|".join(f"({stems.replace(' ', '|')})" for stems in _MONTH_STEMS))
+#: A quarter of a year, as in "2012Q4". It stands for its first month.
+_QUARTER = re.compile(r"(?<![a-z])q([1-4])(?!\d)")
+_QUARTER_STARTS = {"1": " jan ", "2": " apr ", "3": " jul ", "4": " oct "}
 #: The orders of day, month and year. Of two that fit a column alike, the earlier is taken.
 _DATE_ORDERS = ("dmy", "mdy", "ymd", "my", "ym", "")
 #: A later order is taken if it scatters the dates this many times less.
@@ -110,7 +115,12 @@ class NumberFormat:
     unit: str = _NO_UNIT
 
     def read(self, text: str) -> float:
-        """Return the number in a cell, or NaN."""
+        """Return the number in a cell, or NaN. A bound such as "<5" is read as its limit."""
+        number = self.read_exactly(text)
+        return self.read_exactly(_BOUND.sub("", text)) if math.isnan(number) else number
+
+    def read_exactly(self, text: str) -> float:
+        """Return the number in a cell that holds nothing but it and the unit, or NaN."""
         number = _WrittenNumber.of(text)
         if number is None:
             return math.nan
@@ -118,6 +128,13 @@ class NumberFormat:
         if number.unit != self.unit and not unit_is_left_out:
             return math.nan
         return number.value(self.decimal_mark)
+
+    def lacks_unit(self, text: str) -> bool:
+        """Say if a cell is a bare number other than 0, in a column whose other cells have a unit."""
+        number = _WrittenNumber.of(text)
+        if number is None or not self.has_unit:
+            return False
+        return number.unit == _NO_UNIT and abs(self.read(text)) > 0
 
     @property
     def has_unit(self) -> bool:
@@ -154,6 +171,7 @@ class _WrittenDate:
         if clock:
             text = f"{text[: clock.start()]} {text[clock.end() :]}"
         unaccented = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text.casefold()))
+        unaccented = _QUARTER.sub(lambda quarter: _QUARTER_STARTS[quarter[1]], unaccented)
 
         fields: list[str] = []
         named_month = None
@@ -251,14 +269,15 @@ def find_format(texts: Sequence[str]) -> TextFormat | None:
 
 
 def _find_number_format(texts: Sequence[str], needed: float) -> NumberFormat | None:
-    numbers = [number for number in map(_WrittenNumber.of, texts) if number is not None]
+    exact = [text for text in texts if not _BOUND.search(text)]  # "0", "1" and "2+" are bands, and "+" is no unit.
+    numbers = [number for number in map(_WrittenNumber.of, exact) if number is not None]
     units = Counter(number.unit for number in numbers if number.unit != _NO_UNIT)
     unit, count = units.most_common(1)[0] if units else (_NO_UNIT, 0)
-    if count <= len(texts) - needed:  # A stray remark, such as "<5", is no unit.
+    if count <= len(texts) - needed:  # A stray remark, such as "5 (est.)", is no unit.
         unit = _NO_UNIT
 
     found = NumberFormat(_find_decimal_mark(numbers), unit)
-    read = sum(not math.isnan(found.read(text)) for text in texts)
+    read = sum(not math.isnan(found.read_exactly(text)) for text in texts)
     return found if read >= needed else None
 
 

@@ -15,7 +15,7 @@ from ..._core.inputs.labels import Labelled, sorted_levels
 from ..._core.inputs.missing_codes import missing_labels
 from ..._core.inputs.request import Columns, LabelRows, Request
 from ..._core.inputs.roles import describe_role, is_name
-from ..._core.inputs.spelling import Spellings, match_label
+from ..._core.inputs.spelling import Spellings, match_label, may_mean_the_same
 from ..._core.inputs.validation import (
     as_vector,
     check_finite,
@@ -203,19 +203,29 @@ class SurvivalRequest(Request):
         return replace(matched, censored=censored)
 
     def label_warnings(self, rows: LabelRows) -> list[Warning]:
-        """Return a warning of competing events that look like missing values. The request must be `settled`."""
+        """Return warnings of competing events that seem to be something else. The request must be `settled`."""
         statuses = rows["status"]
-        suspects = missing_labels(statuses)
-        suspects += [label for label in statuses if isinstance(label, (int, float)) and label < 0]
         named = {*self.event_labels, *_as_list(self.censored)}
-        unknown = sorted_levels(set(suspects) - named)
-        if not unknown:
-            return []
-        message = (
-            f"{self.name('status')} has labels that look like missing values: {format_values(unknown)}. They count as "
-            "competing events. If it is not known how those rows ended, list the labels in censored=, or drop the rows."
-        )
-        return [DataWarning(message)]
+        competing = sorted_levels(set(statuses) - named)
+        codes = missing_labels(statuses)
+        codes += [label for label in statuses if isinstance(label, (int, float)) and label < 0]
+        unknown = [label for label in competing if label in codes]
+        variants = [label for label in competing if any(may_mean_the_same(label, other) for other in named)]
+
+        messages = []
+        if unknown:
+            messages.append(
+                f"{self.name('status')} has labels that look like missing values: {format_values(unknown)}. They "
+                "count as competing events. If it is not known how those rows ended, list the labels in censored=, or "
+                "drop the rows."
+            )
+        if variants:
+            messages.append(
+                f"{self.name('status')} has labels that look like other ways to write the event or censoring: "
+                f"{format_values(variants)}. They count as competing events. If they are not, list them in event= or "
+                "censored=."
+            )
+        return [DataWarning(message) for message in messages]
 
     def outcome(self, values: Columns, spellings: Mapping[str, Spellings]) -> dict[str, Any]:
         """Return one block's times as `y`, and its `status` in codes. The request must be `settled`."""
