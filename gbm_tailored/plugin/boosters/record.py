@@ -38,9 +38,9 @@ class Record:
     holds_start: bool = True
     #: The mark of the pilot that the rows started from instead, or `UNKNOWN_START`.
     pilot: int | None = None
-    #: The version of XGBoost that trained it, and whether that keeps DART's weights where 3.2 does not look.
+    #: The version of XGBoost that trained it, and whether its trees have DART's weights.
     version: tuple[int, ...] = ()
-    has_tree_weights: bool = False
+    is_dart: bool = False
 
     @classmethod
     def of(cls, rule: Rule, base_rate: float | None, scale: Scale) -> Record:
@@ -81,7 +81,7 @@ def parse_record(text: str) -> Record:
         holds_start=json.loads(values["holds_start"]),
         pilot=json.loads(values["pilot"]),
         version=_decode_numbers(values["version"]),
-        has_tree_weights=json.loads(values["has_tree_weights"]),
+        is_dart=json.loads(values["is_dart"]),
     )
 
 

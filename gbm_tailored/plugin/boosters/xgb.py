@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import re
 import sys
 from dataclasses import replace
@@ -11,6 +10,7 @@ from functools import cache
 from types import FrameType
 
 import numpy as np
+from scipy.special import logit
 
 from ..._core.types import FloatArray
 from ..._core.warnings import callers
@@ -31,8 +31,6 @@ _SPELLINGS = (("learning_rate", "eta"), ("reg_alpha", "alpha"), ("reg_lambda", "
 TREE_WEIGHTS_FROM = (3, 4)
 #: From this version on, a leaf's gain under ``max_delta_step`` is (|G| - l1)²/(H + l2), and not (G² - l1²)/(H + l2).
 NEW_GAIN_FROM = (3, 4)
-#: From this version on, ``base_score`` is saved as a list, which earlier versions load as 0.5.
-LISTED_START_FROM = (3, 1)
 
 
 @cache
@@ -68,7 +66,7 @@ class Config:
     def start(self) -> float:
         """The margin of a row that has no ``base_margin``, before any tree."""
         score = self.base_score
-        return math.log(score / (1 - score)) if self.objective in LOGISTIC else score
+        return float(logit(score)) if self.objective in LOGISTIC else score
 
     @property
     def drops_trees(self) -> bool:
@@ -76,9 +74,9 @@ class Config:
         return any(float(dart.get(name, 0)) for name in ("rate_drop", "one_drop"))
 
     @property
-    def has_tree_weights(self) -> bool:
-        """Whether DART's weights will be saved among the trees."""
-        return self.drops_trees and self._booster["name"] == "gbtree"
+    def is_dart(self) -> bool:
+        """Whether the trees have DART's weights. From 3.4 on, any dropout gives them those."""
+        return self.drops_trees or self._booster["name"] == "dart"
 
     @property
     def metrics(self) -> list[str]:
@@ -113,7 +111,7 @@ class Config:
 
     def describe(self, record: Record) -> Record:
         """Return `record` with this booster's own start, and with what another version could misread."""
-        return replace(record, start=self.start, version=installed_version(), has_tree_weights=self.has_tree_weights)
+        return replace(record, start=self.start, version=installed_version(), is_dart=self.is_dart)
 
 
 def read_record(booster: Booster) -> Record | None:
@@ -182,6 +180,10 @@ class XGBoostFit(Fit):
         if objective.base_rate is not None and record.start != 0:
             rows.margins = self._start_at_zero(config, dataset)
             record = replace(record, start=0.0)
+        elif config.objective in LOGISTIC and not self._earlier_rounds:
+            # From 3.1 on, a parameter that is set before the first tree makes XGBoost take base_score for a margin,
+            # until the training rows are predicted again.
+            _training_margins(booster, dataset)
 
         watched = _validation_sets()
         self._is_unwatched = xgb_rounds.is_unwatched(loop)
@@ -222,7 +224,7 @@ class XGBoostFit(Fit):
             settings = booster.save_config()
             booster.load_model(booster.save_raw())
             booster.load_config(settings)
-        return booster.predict(dataset, output_margin=True, training=True, validate_features=False)
+        return _training_margins(booster, dataset)
 
     def _prepare_tree(self, rows: Rows) -> None:
         if self.rounds == self.planned_rounds:
@@ -245,6 +247,10 @@ class XGBoostFit(Fit):
         self._record_text = record.to_text()
         rounds = self.planned_rounds if self._is_unwatched and self.planned_rounds else self.rounds
         _write(self.booster, self._record_text, self._earlier_rounds + rounds)
+
+
+def _training_margins(booster: Booster, dataset: Dataset) -> FloatArray:
+    return booster.predict(dataset, output_margin=True, training=True, validate_features=False)
 
 
 def _validation_sets() -> list[Dataset]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from ..._core.warnings import RawMarginWarning, warn
@@ -94,18 +95,23 @@ def _read_xgboost(booster: Booster) -> Record | None:
         )
         warn([RawMarginWarning(message)])
     installed = xgb.installed_version()
-    if record.version <= installed:
-        return record
-    if record.has_tree_weights and installed < xgb.TREE_WEIGHTS_FROM:
+    if record.is_dart and installed < xgb.TREE_WEIGHTS_FROM <= record.version:
         trained_by = ".".join(map(str, record.version))
         raise ValueError(
             f"booster was trained with DART's dropout by XGBoost {trained_by}, and the installed XGBoost loads it "
             f"without its trees' weights, so its scores would be wrong; use XGBoost {trained_by} or later"
         )
-    may_lose_start = installed < xgb.LISTED_START_FROM <= record.version
-    if may_lose_start and xgb.Config(booster).base_score == 0.5:
-        return replace(record, holds_start=False)
-    return record
+    return _with_start_from_record(record)
+
+
+@lru_cache(256)
+def _with_start_from_record(record: Record) -> Record:
+    """Return a record that does not rely on the booster's ``base_score``.
+
+    Loading a model with its parameters overwrites that, and so does a wrapper's ``set_params``. XGBoost before 3.1
+    reads the one of a later version as 0.5.
+    """
+    return replace(record, holds_start=False)
 
 
 def _read_lightgbm(booster: Booster) -> Record | None:
@@ -156,9 +162,9 @@ def stamped_record(objective: Objective, booster: Booster) -> Record:
         return replace(record, pilot=mark or provenance.released_pilot(objective, booster, None))
     if not saved.holds_start:
         record = replace(record, start=saved.start, holds_start=False)
-    has_tree_weights = saved.has_tree_weights or record.has_tree_weights
+    is_dart = saved.is_dart or record.is_dart
     version = max(saved.version, record.version)
-    return replace(record, pilot=mark or saved.pilot, has_tree_weights=has_tree_weights, version=version)
+    return replace(record, pilot=mark or saved.pilot, is_dart=is_dart, version=version)
 
 
 def check_added_start(booster: Booster, start: float) -> None:

@@ -89,7 +89,8 @@ def _judge(objective: Objective, booster: Booster, declared: object, model: tupl
         )
 
     warn(doubts)
-    record = replace(objective._record(), pilot=mark)
+    is_dart = objective._library == "xgboost" and xgb.Config(booster).is_dart
+    record = replace(objective._record(), pilot=mark, is_dart=is_dart)
     if not doubts:
         _verdicts[booster] = _Verdict(model, objective.rule, record)
     return record

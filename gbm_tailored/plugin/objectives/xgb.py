@@ -122,8 +122,8 @@ class XGBoostObjective(Objective):
         if self.pilot is not None:
             arguments = arguments | {"base_margin": self._pilot_margins(X, record.scale)}
         elif not record.holds_start and arguments.get("base_margin") is None:
-            arguments = arguments | {"base_margin": np.full(np.shape(X)[0], record.start)}
-        return [_table_margins(booster, X, arguments)]
+            arguments = arguments | {"base_margin": np.full(np.shape(X)[0], record.start, np.float32)}
+        return [_table_margins(booster, X, arguments, record.is_dart)]
 
     def _own_start(self, booster: Booster) -> float:
         return xgb.Config(booster).start
@@ -137,13 +137,14 @@ class XGBoostObjective(Objective):
         xgb.write_record(booster, record)
 
 
-def _table_margins(booster: Booster, X: AnyTable, arguments: Params) -> FloatArray:
+def _table_margins(booster: Booster, X: AnyTable, arguments: Params, is_dart: bool) -> FloatArray:
     """Return a booster's margins for an array or a frame, without a ``DMatrix`` where XGBoost needs none."""
     xgboost = sys.modules["xgboost"]
     is_array = type(X) is np.ndarray and X.ndim == 2
     if not is_array:
         X = in_trained_order(X, booster.feature_names)
-    if (is_array or hasattr(type(X), "iloc")) and arguments.keys() <= _IN_PLACE_ARGUMENTS:
+    # In place, DART would add the base margin once for each tree.
+    if (is_array or hasattr(type(X), "iloc")) and arguments.keys() <= _IN_PLACE_ARGUMENTS and not is_dart:
         with suppress(xgboost.core.XGBoostError):  # A linear booster cannot, and any other fault shows again below.
             return booster.inplace_predict(X, predict_type="margin", **arguments)
 

@@ -148,12 +148,10 @@ def test_dart_is_refused_where_xgboost_would_drop_its_weights(data):
     objective = XGB(base_rate=0.4)
     booster = train(objective, {"booster": "dart", "rate_drop": 0.5}, data.X, data.t, rounds=3)
     record = xgb.read_record(booster)
-    assert record.has_tree_weights == (
-        b'"weight_drop"' in booster.save_raw("json") and b'"dart"' not in booster.save_raw("json")
-    )
+    assert record.is_dart
     assert_allclose(objective.predict(reloaded(booster), data.X), objective.predict(booster, xgboost.DMatrix(data.X)))
     if xgb.installed_version() < (3, 4):
-        xgb.write_record(booster, replace(record, version=(3, 4), has_tree_weights=True))
+        xgb.write_record(booster, replace(record, version=(3, 4)))
         with pytest.raises(ValueError, match=r"DART's dropout by XGBoost 3\.4"):
             objective.predict(booster, data.X)
 

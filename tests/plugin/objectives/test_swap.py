@@ -209,3 +209,34 @@ def test_a_base_rate_or_a_start_that_was_not_meant_for_these_rows_is_noticed(kin
         train(kind(base_rate=0.5), {}, rare.X, rare.t, 1)
     with pytest.warns(gt.RawMarginWarning, match="meant for log-loss"):
         train(kind(base_rate=0.05), {}, rare.X, rare.t, 1, start=np.full(4000, -3.0))
+
+
+@pytest.mark.filterwarnings("ignore:.*(booster=dart|rate_drop)")
+@pytest.mark.parametrize("trees", [{}, {"booster": "dart"}, {"booster": "dart", "rate_drop": 0.2}])
+@pytest.mark.parametrize("leftover", [{}, {"objective": "binary:logistic"}, {"base_score": 0.2}])
+@pytest.mark.parametrize("with_pilot", [False, True])
+def test_every_form_of_new_rows_gets_the_scores_that_validation_saw(trees, leftover, with_pilot, data):
+    pilot = LogisticRegression(C=0.01).fit(data.X, data.t) if with_pilot else None
+    objective = XGB(pilot=pilot, base_rate=data.t.mean())
+    training, held_out = (
+        data_set(objective, data.X[rows], data.t[rows], objective.margins(data.X[rows]) if with_pilot else None)
+        for rows in (slice(700), slice(700, None))
+    )
+    params, history = {"max_depth": 2, "disable_default_eval_metric": True} | trees | leftover, {}
+    watch = {"evals": [(held_out, "new")], "evals_result": history, "custom_metric": objective.make_metric("brier")}
+    booster = xgboost.train(params, training, 5, obj=objective, verbose_eval=False, **watch)
+    for rows in (data.X[700:], held_out):
+        brier = np.mean((objective.predict(booster, rows) - data.t[700:]) ** 2)
+        assert brier == pytest.approx(history["new"]["tailored_brier"][-1], abs=2e-6)
+
+
+def test_parameters_that_are_set_again_after_training_change_no_score(data):
+    objective = XGB(base_rate=data.t.mean())
+    with pytest.warns(gt.RawMarginWarning, match="stock predict_proba"):
+        model = xgboost.XGBClassifier(objective=objective, base_score=0.2, n_estimators=4).fit(data.X, data.t)
+    expected = objective.predict(model, data.X)
+    loaded = reloaded(model.get_booster())
+    loaded.set_param({"base_score": 0.3})
+    for changed in (model.set_params(n_jobs=1), loaded):
+        for rows in (data.X, xgboost.DMatrix(data.X)):
+            assert_allclose(objective.predict(changed, rows), expected, atol=1e-6)
