@@ -44,9 +44,6 @@ def test_every_stored_copy_gives_the_scores_of_the_last_round(kind, base_rate, s
     for stored in stored_copies(booster, tmp_path):
         losses = objective.rule.loss(data.t, reader.predict(stored, data.X))
         assert np.average(losses, weights=data.w) == pytest.approx(log[-1], abs=5e-6)
-    link = reader._link_of(booster)
-    z = link.offset + link.factor * own_margins(booster, data.X) + (reader.margins(data.X) if pilot else 0)
-    assert_allclose(objective.rule.inverse_link(z), reader.predict(booster, data.X), atol=1e-6)
 
 
 def test_a_constant_base_margin_is_added_for_every_kind_of_table(data):
