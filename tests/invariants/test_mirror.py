@@ -209,7 +209,6 @@ def test_the_estimators_mirror(estimator, design, option, seed):
 
 
 def check_arms(design, seed):
-    """The outcome's models are shared with the reference, so the arms' names must have no say, given that arm."""
     frame = draw(design, seed, 600)
     frame["arm"] = np.where(frame.treated, np.resize(["high", "low"], len(frame)), "control")
     options = {"y": "y", "propensity_model": None}
@@ -231,6 +230,15 @@ def check_arms(design, seed):
 @pytest.mark.parametrize(("design", "option", "seed"), sample(1, 9))
 def test_a_comparison_of_arms_mirrors(design, option, seed):
     check_arms(design, seed)
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param({"groups": "school", "repeats": 2}, marks=pytest.mark.slow)])
+def test_another_reference_mirrors_the_pair_and_keeps_the_means(options):
+    high, low = (run("arms", make_study(), reference=arm, **options) for arm in ("high", "low"))
+    assert_same_warnings(high, low)
+    assert high.result.means == low.result.means
+    assert_mirrored(high.result["low"], low.result["high"])
+    assert_mirrored(high.result.contrast("low").tmle, low.result.contrast("high").tmle)
 
 
 @pytest.mark.slow

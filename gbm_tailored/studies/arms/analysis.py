@@ -89,11 +89,16 @@ def _check_arms(reading: Reading, options: Options, reference: Label, name: str)
 
 
 def _partners(reading: Reading, reference: int) -> list[int]:
-    """Return the arm with which each shares its outcome model: the reference, and for that the largest other."""
+    """Return the arm with which each shares its outcome model: the largest, and for that the second largest.
+
+    So the choice of the reference changes no arm's mean. Only within clusters does the reference take the largest arm's
+    place, since each arm is then compared with it in the clusters that hold both.
+    """
     weights = _totals_by_arm(reading, lambda rows: rows.w)
-    weights[reference] = 0
-    partners = [reference] * len(weights)
-    partners[reference] = int(np.argmax(weights))
+    shared = reference if reading.clusters.are_compared_within else int(np.argmax(weights))
+    weights[shared] = 0
+    partners = [shared] * len(weights)
+    partners[shared] = int(np.argmax(weights))
     return partners
 
 
