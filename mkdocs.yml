@@ -31,41 +31,46 @@ plugins:
             members_order: source
             filters: ["!^_"]
 nav:
-  - Start: index.md
-  - Guides:
-      - From a file to a report: studies/walkthrough.md
-      - Scores without the outcome: weighting/scores.md
+  - Start:
+      - Home: index.md
+      - Which call do I need?: which-call.md
+      - From a table to a report: studies/walkthrough.md
+  - The plugin:
       - The objectives: plugin/boosters.md
       - Scores and checks: plugin/checks.md
       - Serving and explaining: plugin/serving.md
+  - Weighting:
+      - Classifiers and rules: weighting/models.md
+      - Scores without the outcome: weighting/scores.md
+      - Diagnostics and warnings: weighting/diagnostics.md
+      - Other libraries: weighting/ecosystem.md
+  - Studies:
       - Estimating an effect: studies/usage.md
       - How columns are read: studies/tables.md
-      - More from one result: studies/results.md
-      - A page to send: studies/report.md
+      - Questions to ask of a result: studies/results.md
       - For whom does it work: studies/targeting.md
-      - Before and after: studies/before-after.md
       - Time to an event: studies/survival.md
       - Quantile effects: studies/quantiles.md
-      - Diagnostics and warnings: weighting/diagnostics.md
-      - Classifiers and rules: weighting/models.md
-      - Saved models: reference/saved-models.md
-      - Other libraries: weighting/ecosystem.md
+      - Before and after: studies/before-after.md
+      - A page to send: studies/report.md
       - Dask: studies/dask.md
-  - Background:
-      - The method: reference/method.md
-      - The default recipe: reference/defaults.md
-      - Development: development.md
-  - Benchmarks:
-      - Real tables: evidence/real-tables.md
-      - Simulations: evidence/coverage.md
-      - The recipe and matched sets: evidence/recipe-evidence.md
+  - Evidence:
       - Swapping the objective: evidence/swap.md
       - The pilot and the rule: evidence/pilot-evidence.md
       - Scores in simulations: evidence/accuracy.md
+      - Effects on real tables: evidence/real-tables.md
+      - Effects in simulations: evidence/coverage.md
+      - The recipe and matched sets: evidence/recipe-evidence.md
       - Public studies: evidence/studies.md
       - Risk curves and quantiles: evidence/survival-evidence.md
       - Conditional effects, groups and policies: evidence/targeting-evidence.md
       - Warnings on real columns: evidence/tables-evidence.md
       - Speed and size: evidence/benchmarks.md
       - The paper: evidence/paper.md
-  - API: reference/api.md
+      - The data: evidence/data.md
+  - Reference:
+      - API: reference/api.md
+      - The method: reference/method.md
+      - The default recipe: reference/defaults.md
+      - Saved models: reference/saved-models.md
+      - Development: development.md

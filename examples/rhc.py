@@ -1,7 +1,7 @@
 """Right heart catheterisation and death: build weights without the outcome, check them, and only then estimate.
 
 Usage: python examples/rhc.py PATH/rhc.csv
-Data: Connors et al. (1996); docs/evidence/studies.md says where to get the file.
+Data: Connors et al. (1996); docs/evidence/data.md says where to get the file.
 The covariates are Hirano and Imbens's (2001).
 """
 

@@ -1,4 +1,4 @@
-"""Our estimates on public studies, beside the published ones. docs/evidence/studies.md names the sources."""
+"""Our estimates on public studies, beside the published ones. docs/evidence/data.md names the sources."""
 
 from __future__ import annotations
 
