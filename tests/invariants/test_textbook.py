@@ -177,6 +177,12 @@ def test_no_covariates_give_the_difference_in_means(entry, back_end, request):
     assert not found.warnings and "AIPW" in found.result.to_html()
 
 
+def test_no_covariates_and_missing_outcomes_give_the_difference_in_observed_means():
+    frame = make_study().assign(outcome=lambda rows: rows.outcome.where(rows.age < 70))
+    control, treated = frame.groupby("treated").outcome.mean()
+    assert run("effect", frame, covariates=[], missing_outcome="weight").figures[0] == pytest.approx(treated - control)
+
+
 def test_a_study_without_covariates_predicts_the_arms_means():
     frame = make_study()
     result = gt.estimate_effect(np.empty((len(frame), 0)), frame.treated, frame.outcome)

@@ -15,7 +15,7 @@ from ..._core.types import Classifier
 from ...plugin.rules.base import BELOW_ONE
 from ...weighting.classifiers.boosted import BoostedClassifier
 from ...weighting.cross_fitting.backend import FoldModel
-from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold
+from ...weighting.cross_fitting.fitting import CrossFitter, OutOfFold, covariates_vary, without_columns
 from ...weighting.cross_fitting.folds import Folds
 from ...weighting.diagnostics.overlap import scarce_rows, scarce_share, widen_to_observed
 from ...weighting.estimators import formulas
@@ -39,7 +39,7 @@ from .options import Options
 from .outcome.cross_fitting import cross_fit_outcomes
 from .outcome.model import with_treatment
 
-#: With fewer missing outcomes for a fold to train on, the chance of being observed is just each arm's rate.
+#: With fewer missing outcomes for a fold to train on, or no covariate, the chance of being observed is each arm's rate.
 _LEAST_MISSING = 5
 
 
@@ -104,7 +104,7 @@ def _response_chances(fitter: CrossFitter, study: Blocks[Study], model: Classifi
 
     responses = study.map(response)
     missing = responses.combine(fitter.folds, missing_by_fold).sum(lambda counts: counts)
-    if missing.sum() - missing.max() >= _LEAST_MISSING:
+    if missing.sum() - missing.max() >= _LEAST_MISSING and covariates_vary(without_columns(study, fitter.ignored)):
         return fitter.silent().classify(responses, model, schema).predictions
     observed = study.sum(lambda rows: rows.with_outcome().arm_totals())
     rates = observed / study.sum(Study.arm_totals)
