@@ -46,6 +46,8 @@ _LONG_SCALE = 8
 _LEAST_SHARE_AT_MINUS_ONE = 0.01
 #: Beside just 0 and 1, it is a code if each of them has this many times its rows. Otherwise it is a sign.
 _RARE_BESIDE_BINARY = 3
+#: The same for a value that lies near a short list of amounts, such as prices.
+_RARE_BESIDE_AMOUNTS = 3
 
 
 def _has_code_digits(value: float) -> bool:
@@ -200,6 +202,8 @@ class _Split:
         pile = self.outer_counts.sum()
         if pile < _LEAST_PILE:
             return abs(self.innermost) >= _LONG_CODE and (self.is_remote or self.holds_all_negatives)
+        if self._is_one_of_a_few_amounts():
+            return False
         if self.gap >= _STEPS_APART * self.steps.max():
             return True
         towers = pile >= _TOWERING * self.other_counts[:_NEAREST].max()
@@ -214,6 +218,15 @@ class _Split:
             return False
         is_far_below_zero = self.holds_all_negatives and self.gap >= _STEPS_APART * self.steps.max()
         return self.is_remote or (is_far_below_zero and len(self.others) >= _LONG_SCALE)
+
+    def _is_one_of_a_few_amounts(self) -> bool:
+        """Say if the outer values belong to a short list such as the prices 9, 19, 29 and 99, whose steps say little.
+
+        They must not be much rarer than the others, which must not be numbered answers such as 1, 2 and 3.
+        """
+        is_short_list = len(self.others) < _NEAREST and self.steps.min() > 1 and not self.holds_all_negatives
+        is_common = _RARE_BESIDE_AMOUNTS * self.outer_counts.min() >= self.other_counts.min()
+        return bool(is_short_list and is_common and self.gap <= _RANGES_APART * np.ptp(self.others))
 
     def _lies_off_the_scale(self) -> bool:
         """Say if the only negative values are not the lower part of a scale, as they are in -2, -1, 1, 2."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -43,6 +43,10 @@ MAX_ARMS = 50
 #: The known scores of all arms must add up to 1 within this, which allows for rounding such as 0.33.
 _SUM_TOLERANCE = 0.021
 _WEIGH_OR_DROP = 'drop those rows, or model who is observed with missing_outcome="weight"'
+_FILL_BLANKS = (
+    'a blank may mean "no", as for a box that was not ticked. If so, fill the blanks with the other value, as by '
+    'fillna("No"), fillna(0) or fillna(False)'
+)
 
 
 def _is_constant(value: object) -> bool:
@@ -171,6 +175,13 @@ class Request:
         )
         return [DataWarning(message)]
 
+    def blank_warnings(self, rows_by_outcome: Collection[float], all_rows: float) -> list[Warning]:
+        """Return a warning if the observed outcomes have one value, and the other rows have none."""
+        if self.missing_outcome != "weight" or len(rows_by_outcome) != 1 or sum(rows_by_outcome) == all_rows:
+            return []
+        message = f"{self.name('outcome')} has one value wherever it is not missing, so it can show no effect."
+        return [DataWarning(f"{message} But {_FILL_BLANKS}.")]
+
     # Reading one block
 
     def weights(self, values: Columns) -> np.ndarray:
@@ -198,9 +209,13 @@ class Request:
         name = self.name("outcome")
         outcomes = as_vector(values["outcome"], name)
         missing = missing_mask(outcomes)
-        if self.missing_outcome != "weight":
-            refuse_rows(missing, name, describe_missing(values["outcome"]), _WEIGH_OR_DROP)
-        return outcomes[~missing], ~missing
+        present = outcomes[~missing]
+        if self.missing_outcome != "weight" and missing.any():
+            remedy = _WEIGH_OR_DROP
+            if (present == present[:1]).all():
+                remedy = f"these rows show no second value, so {_FILL_BLANKS}. Otherwise {remedy}"
+            refuse_rows(missing, name, describe_missing(values["outcome"]), remedy)
+        return present, ~missing
 
     def _as_numbers(self, outcomes: np.ndarray) -> np.ndarray:
         name = self.name("outcome")

@@ -16,7 +16,7 @@ import numpy as np
 from ..types import Label
 from .labels import Labelled, check_group_count, sort_labels, unknown_clusters
 from .missing_codes import Extremes, code_warnings, missing_labels
-from .request import Columns, Request
+from .request import Columns, LabelRows, Request
 from .spelling import Spellings, match_label
 from .summaries import add_by_key, treatment_targets
 from .validation import check_arm_totals, complete_vector, treated_value
@@ -101,6 +101,7 @@ class RoleCoding:
         for role, variants in spellings.items():
             found += variants.warnings(request.name(role))
         found += settled.label_warnings(rows)
+        found += settled.blank_warnings(_rows_by_outcome(rows, summary), sum(rows["treatment"].values()))
         for role, extremes in summary.extremes.items():
             if role != "groups":
                 found += code_warnings({request.name(role): extremes}, request.remedy_for_codes(role))
@@ -140,6 +141,13 @@ def _unified(totals: Mapping[Label, float], spellings: Spellings) -> Mapping[Lab
         label = spellings.unify(spelled)
         unified[label] = unified.get(label, 0) + total
     return unified
+
+
+def _rows_by_outcome(rows: LabelRows, summary: RoleSummary) -> list[float]:
+    """Return the number of rows with each observed outcome. Of many numbers, only the extreme ones are listed."""
+    if "outcome" in summary.extremes:
+        return summary.extremes["outcome"].counts.tolist()
+    return list(rows.get("outcome", {}).values())
 
 
 def _order_arms(weights: Mapping[Label, float], request: Request) -> list[Label]:
