@@ -33,7 +33,7 @@ _L2_SHARE = 0.05
 _MAX_STEP_FACTOR = 10
 
 #: Each library's name for a field of `Penalties`.
-_NAMES = {
+PENALTY_NAMES = {
     "xgboost": {
         "l1": "reg_alpha",
         "l2": "reg_lambda",
@@ -62,7 +62,7 @@ def judge_penalties(objective: Objective, training: Training, arms: Arms, rounds
     log_loss_factor = weight * arms.rate * (1 - arms.rate)
 
     def described(fields: list[str]) -> str:
-        names = _NAMES[objective._library]
+        names = PENALTY_NAMES[objective._library]
         return " and ".join(f"{names.get(field, field)}={getattr(penalties, field):.3g}" for field in fields)
 
     if objective.base_rate is None and objective.rule.name != "log":
@@ -78,15 +78,18 @@ def judge_penalties(objective: Objective, training: Training, arms: Arms, rounds
             return [SettingWarning(message)]
 
     is_whole_fit = objective.pilot is None and training.earlier is None and (rounds or 0) >= LEAST_ROUNDS
-    field = _blocking_field(penalties, arms, training.workers, total_hessian, rounds if is_whole_fit else None)
-    if field is None:
-        return []
+    field = blocking_field(penalties, arms, training.workers, total_hessian, rounds if is_whole_fit else None)
+    return [] if field is None else [held_back_warning(field, described([field]))]
+
+
+def held_back_warning(field: str, setting: str) -> Warning:
+    """Return the warning for a `blocking_field`, which the user gave as `setting`."""
     message = (
-        f"With {described([field])}, the trees could hardly learn even a covariate that plainly moves the treatment, "
+        f"With {setting}, the trees could hardly learn even a covariate that plainly moves the treatment, "
         "so the scores will stay nearly where they start. "
     )
     remedy = "Raise it, or train for more rounds." if field in ("learning_rate", "max_step") else "Lower it."
-    return [SettingWarning(message + remedy)]
+    return SettingWarning(message + remedy)
 
 
 def sized_for_log_loss(objective: Objective, penalties: Penalties, arms: Arms, total_hessian: float) -> list[str]:
@@ -102,7 +105,7 @@ def sized_for_log_loss(objective: Objective, penalties: Penalties, arms: Arms, t
     return fields
 
 
-def _blocking_field(
+def blocking_field(
     penalties: Penalties, arms: Arms, workers: int, total_hessian: float, rounds: int | None
 ) -> str | None:
     """Return the field of the penalty that keeps the trees from learning the imagined covariate, if one does."""

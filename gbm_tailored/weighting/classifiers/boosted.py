@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,8 +19,6 @@ from ..._core.rows.records import Design
 from ..._core.types import FilePath, Seed
 from ..._core.warnings import SettingWarning, warn
 from ...plugin.boosters import explained
-from ...plugin.boosters.fit import Penalties
-from ...plugin.guards.penalties import sized_for_log_loss
 from ...plugin.objectives.base import Objective
 from ...plugin.objectives.settings import ROUNDS, Recipe, beyond_chance, bin_count, plain_trees_lose
 from ...plugin.pilot.margins import pilot_margins
@@ -31,7 +28,16 @@ from ...plugin.rules import Rule, get_rule
 from . import storage
 from .base import TailoredClassifier, canonical_rows, draw_seed
 from .evaluation import EvalMetric, History, Monitor
-from .settings import Params, Vocabulary, read_booster_params, read_stock_arguments, warn_of
+from .penalties import UserSettings, judge_user_penalties
+from .settings import (
+    STOCK_ARGUMENTS,
+    Params,
+    Vocabulary,
+    read_booster_params,
+    read_depth,
+    read_stock_arguments,
+    warn_of,
+)
 from .training import Booster, Grower, Margins, Trainer, TreeJob, shift_to_base_rate, thread_count, train
 
 #: Weights whose mean is further than this factor from 1 are rescaled, since the boosters have fixed tolerances.
@@ -44,9 +50,6 @@ _COLUMN_SHARES = (
     "feature_fraction",
     "feature_fraction_bynode",
 )
-
-#: The arguments that take a penalty in log-loss's units, by the guards' name for it.
-_PENALTY_ARGUMENTS = {"min_hessian": "min_child_weight", "l2": "reg_lambda"}
 
 #: Makes one library's trainer for a job, its training rows, and its validation sets by name.
 TrainerType = Callable[[TreeJob, Design, dict[str, Design]], Trainer]
@@ -206,7 +209,6 @@ class BoostedClassifier(TailoredClassifier):
             remedy = "cross-fitting has none, so leave it out" if cross_fitting else "pass fit an eval_set"
             raise ValueError(f"early_stopping_rounds needs a validation set: {remedy}")
         given = self._given_params(rule, arms)
-        self._warn_of_raw_penalties(rule, arms, given)
 
         pilot = None
         if self._starts_from_regression(cross_fitting):
@@ -215,6 +217,7 @@ class BoostedClassifier(TailoredClassifier):
             warn([self._advise_pilot(arms)])
 
         job = self._job(self._objective_type(rule, pilot=pilot), given, arms, cells, schema)
+        self._warn_of_penalties(job, arms, given)
         action = f"train with booster_params={self.booster_params}" if self.booster_params else "train"
         with explained(action):
             booster, training_margins = grow(job, design)
@@ -261,27 +264,11 @@ class BoostedClassifier(TailoredClassifier):
         stock = vocabulary.in_main_names(read_stock_arguments(arguments, rule, arms.rate))
         return stock | read_booster_params(self.booster_params, vocabulary, arguments)
 
-    def _warn_of_raw_penalties(self, rule: Rule, arms: Arms, given: Params) -> None:
-        """Warn of a penalty in `booster_params` that would suit log-loss, and holds the rule's trees back."""
-        vocabulary = self._vocabulary()
-        in_raw_units = vocabulary.in_main_names(self.booster_params or {})
-        raw = {}
-        for field, argument in _PENALTY_ARGUMENTS.items():
-            name = vocabulary.main_name(argument)
-            if name in in_raw_units and isinstance(given.get(name), Real):
-                raw[field] = given[name]
-        if not raw or rule.name == "log":
-            return
-        none = Penalties(learning_rate=1, l1=0, l2=0, min_hessian=0, min_gain=0, max_step=0)
-        penalties = replace(none, **raw)
-        total_hessian = arms.total / float(rule.weight(arms.rate))
-        for field in sized_for_log_loss(self._objective_type(rule), penalties, arms, total_hessian):
-            argument = _PENALTY_ARGUMENTS[field]
-            problem = (
-                f"is in the rule's own units, where {raw[field]:g} holds the trees far back. If it is sized for "
-                f"log-loss, pass it as the classifier's own argument, {argument}={raw[field]:g}"
-            )
-            warn_of(argument, problem)
+    def _warn_of_penalties(self, job: TreeJob, arms: Arms, given: Params) -> None:
+        """Warn if a penalty or a learning rate that the user gave holds the trees back."""
+        arguments = {name: getattr(self, name) for name in ("learning_rate", *STOCK_ARGUMENTS)}
+        user = UserSettings(self._vocabulary(), arguments, self.booster_params or {}, given)
+        warn(judge_user_penalties(user, job, arms))
 
     def _job(self, objective: Objective, given: Params, arms: Arms, cells: int, schema: Schema) -> TreeJob:
         """Return the trees to grow: our default parameters, overridden by the `given` ones."""
@@ -316,7 +303,7 @@ class BoostedClassifier(TailoredClassifier):
             same_longest_step = recipe.max_step * recipe.learning_rate / rate
             recipe = replace(recipe, learning_rate=rate, max_step=same_longest_step)
         if self.max_depth is not None:
-            recipe = replace(recipe, depth=check_count(self.max_depth, "max_depth"))
+            recipe = replace(recipe, depth=read_depth(self.max_depth))
         if objective.pilot is not None:
             recipe = beyond_chance(recipe, arms, schema.width)
         if not self.fit_intercept:

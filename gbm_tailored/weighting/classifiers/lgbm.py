@@ -48,18 +48,16 @@ _IDLE_BECAUSE = {
     "it belongs to LightGBM's own files": """config convert_model convert_model_language data group_column header
         ignore_column input_model label_column output_model output_result parser_config_file precise_float_parser
         refit_decay_rate save_binary snapshot_freq task two_round weight_column""",
+    "only LightGBM's own objective samples by arm; use subsample": "pos_bagging_fraction neg_bagging_fraction",
     "give such columns a categorical dtype": "categorical_feature",
     "linear trees conflict with the start": "linear_lambda",
 }
 #: These run, but not as LightGBM's documentation suggests.
 _MISLEADING = {
     "min_data_in_leaf": "is only roughly kept, since LightGBM counts rows by their Hessians; see min_child_weight",
-    "pos_bagging_fraction": "samples one arm, which biases the scores; use subsample",
-    "neg_bagging_fraction": "samples one arm, which biases the scores; use subsample",
     "use_quantized_grad": "rounds the tails' tiny Hessians to zero, which distorts the scores",
 }
 _DART = ("drop_rate", "drop_seed", "max_drop", "skip_drop", "uniform_drop", "xgboost_dart_mode")
-_BAGGING = ("bagging_fraction", "pos_bagging_fraction", "neg_bagging_fraction")
 _GOSS = ("top_rate", "other_rate")
 _MONOTONE = ("monotone_penalty", "monotone_constraints_method")
 #: Fits may share a table's bins if they agree on these.
@@ -99,14 +97,14 @@ def _uses_goss(params: Params) -> bool:
 
 
 def _asks_for_bagging(params: Params) -> bool:
-    return any(params.get(name, 1) != 1 for name in _BAGGING)
+    return params.get("bagging_fraction", 1) != 1
 
 
 def _unmet_needs(params: Params) -> dict[str, str]:
     """Return, for each parameter that would do nothing beside the others, what it lacks."""
     needs: dict[str, str] = {}
     if _asks_for_bagging(params) and not params.get("bagging_freq"):
-        needs |= dict.fromkeys(_BAGGING, "bagging_freq, and outside GOSS")
+        needs["bagging_fraction"] = "bagging_freq, and outside GOSS"
     if params.get("bagging_freq") and not _asks_for_bagging(params):
         needs["bagging_freq"] = "a subsample below 1"
     if params.get("boosting") != "dart":

@@ -5,11 +5,12 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from ..._core.inputs.validation import check_count
 from ..._core.warnings import SettingWarning, warn
 from ...plugin.rules import Rule
 
@@ -109,6 +110,14 @@ def read_stock_arguments(arguments: Params, rule: Rule, rate: float) -> Params:
             value = _checked(arguments[name], name)
             params[name] = value * hessian_ratio if name in _IN_HESSIAN_UNITS else value
     return params
+
+
+def read_depth(max_depth: Any) -> int:
+    """Return the trees' depth. XGBoost's 0 and LightGBM's -1 mean no limit, and give 0, which both read so."""
+    is_integer = isinstance(max_depth, Integral) and not isinstance(max_depth, bool)
+    if is_integer and max_depth in (0, -1):
+        return 0
+    return check_count(max_depth, "max_depth")
 
 
 def _checked(value: object, name: str) -> float:

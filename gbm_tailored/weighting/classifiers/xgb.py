@@ -218,7 +218,7 @@ class TailoredXGBClassifier(BoostedClassifier):
     n_estimators : int
         The number of rounds, or with early stopping or a pilot the most.
     learning_rate, max_depth : optional
-        By default they come from the objective's ``params``.
+        By default they come from the objective's ``params``. A depth of 0 or -1 is no limit.
     subsample, colsample_bytree : float, optional
         The shares of the rows and of the columns that each tree sees. By default it sees all.
     min_child_weight, reg_lambda, reg_alpha : float, optional

@@ -119,3 +119,27 @@ def test_an_oversized_model_file_is_refused_unread(data, tmp_path, monkeypatch):
     for call in (LGBM.load_model, model.save_model):
         with pytest.raises(ValueError, match="over the limit of 100"):
             call(tmp_path / "model")
+
+
+@boosted
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ({"min_child_weight": 500}, "min_child_weight=500"),
+        ({"reg_alpha": 1000}, "reg_alpha=1000"),
+        ({"reg_lambda": 100_000}, "reg_lambda=100000"),
+        ({"learning_rate": 0.0001}, "learning_rate=0.0001"),
+        ({"booster_params": {"eta": 0.0001}}, "eta=0.0001"),
+    ],
+)
+def test_a_setting_that_stops_all_learning_is_named_as_it_was_given(kind, settings, named, data):
+    with pytest.warns(gt.SettingWarning, match=f"With {named}, the trees could hardly learn"):
+        p = scores(kind, data, **settings)
+    assert p.std() < 0.05 * data.p.std()
+
+
+@pytest.mark.parametrize(("kind", "no_limit"), [(XGB, 0), (LGBM, -1)])
+def test_the_stock_wrappers_unlimited_depth_is_taken(kind, no_limit, data):
+    p = scores(kind, data, max_depth=no_limit)
+    assert_array_equal(p, scores(kind, data, booster_params={"max_depth": no_limit}))
+    assert not np.allclose(p, scores(kind, data))
