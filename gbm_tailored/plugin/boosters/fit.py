@@ -61,6 +61,8 @@ class Training:
     #: The number of processes that share the rows.
     workers: int
     has_linear_leaves: bool = False
+    #: Whether the settings ask for each arm to be sampled at a rate of its own.
+    samples_a_class: bool = False
     #: Whether the library's own metrics see the trees without the rows' starting margins.
     drops_starts: bool = False
     #: The parameters that lose to another spelling of themselves, with that spelling.
@@ -144,6 +146,8 @@ class Fit(ABC):
         self.planned_rounds: int | None = self._loop_arguments().get("num_boost_round")
         #: What the first round shows, until the guards have passed it.
         self.training: Training | None = None
+        #: The penalties of the first round.
+        self.penalties: Penalties | None = None
         #: Whether the guards are to look at the scores of the last round.
         self.checks_last_round = False
         #: Whether the booster can grow no more trees, although the scores' level is off.
@@ -170,6 +174,7 @@ class Fit(ABC):
         if self.rounds == 0 or self.training is not None:
             self.rounds = 0
             self.training = self._begin(rows)
+            self.penalties = self.training.penalties
         self.rounds += 1
         self._prepare_tree(rows)
 

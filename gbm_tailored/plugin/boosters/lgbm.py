@@ -18,8 +18,9 @@ from .record import PREFIX, Record, parse_record
 from .rows import Rows, dropped_margins
 
 #: A LightGBM model has no attributes of the user's own, but it saves its parameters. This one holds the record: it
-#: names the training file of LightGBM's command line, and nothing else reads it.
-_PARAMETER = "data"
+#: names the validation files of LightGBM's command line, and nothing else reads it. "data" would do as well, but a
+#: `Dataset` warns of it whenever a trained booster's parameters are used again.
+_PARAMETER = "valid"
 #: The parameters of `LightGBMObjective.params` that have several spellings, the main one first.
 _SPELLINGS = (
     ("learning_rate", "shrinkage_rate", "eta"),
@@ -168,6 +169,7 @@ class LightGBMFit(Fit):
             drops_trees=drops_trees,
             workers=workers,
             has_linear_leaves=config["linear_tree"] == "1",
+            samples_a_class=float(config["pos_bagging_fraction"]) < 1 or float(config["neg_bagging_fraction"]) < 1,
             drops_starts=continued is not None and self.objective.pilot is not None,
             ignored=dict.fromkeys(ignored, "metric"),
         )

@@ -20,6 +20,7 @@ from .arguments import is_for_a_classifier
 from .marks import maker_of, makers_of, mark_of, require_margins
 from .penalties import LEAST_ROUNDS, judge_penalties
 from .prediction import check_continued
+from .tails import judge_tails
 
 if TYPE_CHECKING:
     from ..objectives.base import Objective
@@ -114,6 +115,9 @@ def _judge_settings(training: Training) -> list[Warning]:
     if training.weights_a_class:
         message = "scale_pos_weight and is_unbalance do nothing under a custom objective; use weights"
         found.append(SettingWarning(message))
+    if training.samples_a_class:
+        message = "pos_bagging_fraction and neg_bagging_fraction do nothing under a custom objective"
+        found.append(SettingWarning(f"{message}; use bagging_fraction"))
     if training.has_linear_leaves:
         message = (
             "linear_tree=True fits its leaves without the smoothing and the limit on a step that this objective needs, "
@@ -248,7 +252,7 @@ def _judge_pilot(objective: Objective, start: FloatArray, rows: Rows) -> list[Wa
 
 
 def _judge_last_round(objective: Objective, fit: Fit, rows: Rows) -> list[Warning]:
-    """Return a warning if training is about to end with scores that do not average to the treated share."""
+    """Return a warning if training is about to end with scores that miss the treated share, overall or in a tail."""
     p = objective.rule._scores(rows.margins, *objective._scale)
     if fit.is_stuck:
         miss = _misses_level(p, rows, _STUCK_GAP, errors=0)
@@ -257,7 +261,7 @@ def _judge_last_round(objective: Objective, fit: Fit, rows: Rows) -> list[Warnin
         miss = _misses_level(p, rows, _FINAL_GAP)
         remedy = "Train for more rounds, or with weaker penalties"
     if miss is None:
-        return []
+        return judge_tails(fit, rows, p)
     if objective.base_rate is None and objective.pilot is None:
         remedy += f", or start at the base rate with gt.{type(objective).__name__}(base_rate=t.mean())"
     return [CalibrationWarning(f"Training ends with scores that average {miss}. {remedy}.")]

@@ -14,7 +14,7 @@ import gbm_tailored as gt
 from gbm_tailored.plugin.boosters import lgbm
 
 from ...helpers import confounded
-from .fitting import LGBM, XGB, both, own_margins, train
+from .fitting import LGBM, XGB, both, own_margins, reloaded, train
 
 pytestmark = pytest.mark.filterwarnings(
     "error::gbm_tailored.TailoredWarning", "ignore:.*Start them from a pilot", "ignore:The starting scores average"
@@ -173,3 +173,57 @@ def test_the_l1_penalty_after_a_pilot_goes_with_the_gain_that_xgboost_uses(data)
     pilot = LogisticRegression().fit(data.X, data.t)
     ours, unchanged = (kind(pilot=pilot).params(data.t)["reg_alpha"] for kind in (XGB, LGBM))
     assert ours == pytest.approx(factor * unchanged)
+
+
+def cells_with(shares):
+    """Return three 0/1 covariates, and a treatment with exactly these shares in their eight cells of 500 rows."""
+    cell = np.repeat(np.arange(8), 500)
+    X = (cell[:, None] >> np.arange(3)) & 1
+    t = np.tile(np.arange(500), 8) < 500 * np.array(shares)[cell]
+    return X.astype(float), t.astype(float)
+
+
+@pytest.mark.parametrize("is_mirrored", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "penalty", "shares"),
+    [
+        (XGB, "min_child_weight", [0.01, 0.99, 0.5, 0.03, 0.95, 0.2, 0.01, 0.98]),
+        (LGBM, "min_data_in_leaf", [0.016, 0.008, 0.014, 0.014, 0.016, 0.024, 0.016, 0.634]),
+    ],
+)
+def test_rows_that_a_penalty_strands_in_a_tail_are_noticed(kind, penalty, shares, is_mirrored):
+    X, t = cells_with(1 - np.array(shares) if is_mirrored else shares)
+    objective = kind(base_rate=t.mean())
+    with pytest.warns(gt.CalibrationWarning, match=f"Training ends.*{penalty}"):
+        train(objective, {"learning_rate": 0.3}, X, t, 60)
+    freed = train(objective, {"learning_rate": 0.3, penalty: 0}, X, t, 60)
+    assert_allclose(objective.predict(freed, X[::500]), t.reshape(8, -1).mean(axis=1), atol=0.02)
+
+
+def test_rows_that_a_step_has_thrown_into_a_tail_are_noticed():
+    rng = np.random.default_rng(1)
+    X = (rng.random((4000, 3)) < 0.5).astype(float)
+    cell = (X @ [1, 2, 4]).astype(int)
+    t = rng.binomial(1, np.array([0.01, 0.99, 0.5, 0.05, 0.95, 0.2, 0.02, 0.98])[cell])
+    objective = LGBM("att", base_rate=t.mean())
+    with pytest.warns(gt.CalibrationWarning, match="overshot"):
+        booster = train(objective, {"learning_rate": 1}, X, t, 200)
+    assert objective.predict(booster, X)[t == 1].min() < 1e-6
+
+
+@pytest.mark.parametrize("name", ["pos_bagging_fraction", "neg_subsample"])
+def test_lightgbm_samples_no_arm_and_that_is_noticed(name, data):
+    objective = LGBM(base_rate=data.t.mean())
+    with pytest.warns(gt.SettingWarning, match="neg_bagging_fraction do nothing"):
+        booster = train(objective, {name: 0.3, "bagging_freq": 1}, data.X, data.t, 3)
+    assert_array_equal(own_margins(booster, data.X), own_margins(train(objective, {}, data.X, data.t, 3), data.X))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_lightgbm_boosters_params_serve_again_in_silence(data, capsys):
+    objective = LGBM(base_rate=data.t.mean())
+    first = train(objective, {}, data.X, data.t, 3)
+    for booster in (first, reloaded(first)):
+        again = train(objective, booster.params | {"objective": objective, "num_iterations": 3}, data.X, data.t, 3)
+        assert_array_equal(objective.predict(again, data.X), objective.predict(first, data.X))
+    assert "keyword has been found" not in capsys.readouterr().out

@@ -177,7 +177,7 @@ def without_record(booster):
     if isinstance(booster, xgboost.Booster):
         booster.set_attr(gbm_tailored=None)
         return reloaded(booster)
-    return lightgbm.Booster(model_str=re.sub(r"\[data: .*\]", "[data: ]", booster.model_to_string()))
+    return lightgbm.Booster(model_str=re.sub(r"\[valid: .*\]", "[valid: ]", booster.model_to_string()))
 
 
 @both
