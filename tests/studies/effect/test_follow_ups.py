@@ -78,8 +78,11 @@ def test_ratios_match_a_regression_in_a_trial(kind, family, data):
         data.X, data.t, y, None, DummyRegressor(), [(rows != k, rows == k) for k in rows], propensity=data.t.mean()
     )
     found, peer = result.ratio(kind), sm.GLM(y, sm.add_constant(data.t), family()).fit(cov_type="HC0")
-    assert_allclose([found.estimate, *found.conf_int()], np.exp([peer.params[1], *peer.conf_int()[1]]), rtol=2e-3)
-    assert np.log(found.p_value) == pytest.approx(np.log(peer.pvalues[1]), rel=0.02)
+    (low, high), (peer_low, peer_high) = found.conf_int(), np.exp(peer.conf_int()[1])
+    assert_allclose([found.estimate, high], [np.exp(peer.params[1]), peer_high], rtol=2e-3)
+    # Towards no effect, the limit and the test follow the difference, where the regression's are Wald's.
+    assert low == pytest.approx(peer_low, rel=0.015)
+    assert found.p_value == result.aipw.p_value
 
 
 def test_ratios_that_do_not_exist(data):
