@@ -21,7 +21,6 @@ CORRECTED: dict[str, str] = {
     "effect within sites: quantiles.[sc][ti]*": "its refit takes the levels from the fixed-effects regression",
     "effect within sites: benchmark.*": "its refit takes the levels from the fixed-effects regression",
     "dask: table.survival.ci_high #3": "it is the risk ratio's limit on the side of no effect, as below",
-    "effect pipelines: quantiles.std_error": "a label and its complement get the same terms",
     "effect sparse: quantiles.*": "a label and its complement get the same terms",
     "*: ratio.interval": "the limit on the side of no effect agrees with the test of the difference",
 }
@@ -60,6 +59,8 @@ def _tolerance(question, fresh):
     vector instructions of NumPy, OpenBLAS and Numba turned off.
     """
     if question == "pseudo_outcome":  # It divides by a score, and so enlarges the score's error.
+        return 1e-3
+    if question.startswith("quantiles."):  # They refit, and the term search takes each label in one orientation.
         return 1e-3
     return 1e-4 if fresh else 1e-5
 
