@@ -19,8 +19,9 @@ from ..pipeline.arguments import (
     with_defaults,
 )
 from ..pipeline.options import InMemory, Source, check_options, request_fields
+from .assembly import survival_result
 from .request import SurvivalRequest, Time
-from .result import SurvivalResult, survival_result
+from .result import SurvivalResult
 from .run import analyse_survival
 
 if TYPE_CHECKING:
