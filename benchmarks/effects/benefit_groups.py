@@ -24,8 +24,17 @@ COMPARED = ("forest", "1 neighbour", "linear")
 def work(design: str, setting: str, seed: int, rows: int, learner: str) -> Records:
     warnings.simplefilter("ignore")
     study = simulated(design, setting, seed, rows).study
-    options = {"propensity": study.score, "folds": 3, "random_state": seed, "progress": False, "n_jobs": 1}
-    result = gt.estimate_effect(study.X, study.t, study.y, None, with_imputer(Ridge()), **options)
+    result = gt.estimate_effect(
+        study.X,
+        study.t,
+        study.y,
+        outcome_model=with_imputer(Ridge()),
+        folds=3,
+        random_state=seed,
+        propensity=study.score,
+        progress=False,
+        n_jobs=1,
+    )
     effects = result.conditional_effects(model=with_imputer(LEARNERS[learner](seed)))
     calls = {
         "groups": lambda: effects.groups(GROUPS),

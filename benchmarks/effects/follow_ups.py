@@ -69,12 +69,13 @@ def two_arms(rng: Generator, estimand: str = "ate", variant: str = "") -> dict[s
     people = Population.draw(rng, ROWS, variant == "clusters")
     t = rng.binomial(1, people.e)
     y = rng.binomial(1, np.where(t, people.risk1, people.risk0)).astype(float)
-    options: dict[str, Any] = {
+    variants: dict[str, dict[str, Any]] = {
         "weights": {"sample_weight": people.w},
         "clusters": {"groups": np.arange(ROWS) // 20},
         "repeats": {"repeats": 2},
         "missing outcomes": {"missing_outcome": "weight"},
-    }.get(variant, {})
+    }
+    options = variants.get(variant, {})
     truths = dict(_truths(estimand, variant == "weights", variant == "clusters"))
     if variant == "missing outcomes":
         y[rng.random(ROWS) < expit(-1.3 + 0.8 * people.X[:, 0] + 0.5 * t)] = np.nan

@@ -54,7 +54,7 @@ def peer(study: Draw, cost: float, depth: int, seed: int, honest: bool) -> Decid
     return lambda X: tree.predict(filled(X))
 
 
-METHODS = {
+METHODS: dict[str, Callable[..., Decide]] = {
     "ours": ours,
     "DRPolicyTree": partial(peer, honest=True),
     "DRPolicyTree, honest=False": partial(peer, honest=False),

@@ -101,7 +101,7 @@ def psid(rng: np.random.Generator, seed: int, data_dir: Path) -> Placebo:
     return realcause(seed, data_dir)
 
 
-TUNING = {
+TUNING: dict[str, Callable[..., Placebo]] = {
     "realcause_psid": psid,
     "cps_network": partial(lalonde, "cps", "network"),
     "psid_forest": partial(lalonde, "psid", "forest"),
@@ -112,7 +112,7 @@ TUNING = {
     "eligible_flat": partial(eligibility, 0.0),
     "acic_iid": partial(simulated, "acic_iid_101"),
 }
-REPORTING = {
+REPORTING: dict[str, Callable[..., Placebo]] = {
     "cps_forest": partial(lalonde, "cps", "forest"),
     "cps_linear": partial(lalonde, "cps", "linear"),
     "psid_network": partial(lalonde, "psid", "network"),

@@ -131,7 +131,7 @@ def assign_folds_within(
 ) -> Blocks[Folds]:
     """Return folds that each get their share of every arm of every stratum."""
 
-    def assign(rows: Assignment, _: None) -> Folds:
+    def assign(rows: Assignment, _unused: None) -> Folds:
         rng = np.random.default_rng([seed, rows.offset])
         labels, stratum = np.unique(np.asarray(strata(rows)), return_inverse=True)
         # An arm is known by its first row, so that the arms' coding has no say.
