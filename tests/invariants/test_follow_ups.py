@@ -152,7 +152,10 @@ def check_by(case):
     if case.covers_all_rows:
         pseudo = as_array(case.result.pseudo_outcome)
         members = [case.frame[case.category] == label for label in found["group"]]
-        assert_allclose(found["estimate"], [np.average(pseudo, weights=case.frame.w * rows) for rows in members])
+        means = [np.average(pseudo, weights=case.frame.w * rows) for rows in members]
+        # Within named clusters, `by` leaves each row out of its cluster's level, and the pseudo-outcome does not.
+        names_clusters = case.result.roles.groups in case.result.covariates
+        assert_allclose(found["estimate"], means, atol=0.25 * found["std_error"].min() if names_clusters else 0)
 
 
 def check_projection(case):
