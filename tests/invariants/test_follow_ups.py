@@ -47,7 +47,7 @@ def read_documented_table():
 
 OFFERED = read_documented_table()
 #: The study itself estimates these, so that any pickle holds them.
-KNOWN_AT_ONCE = {("ratio", "survival"), ("mean_treated", "contrast")}
+KNOWN_AT_ONCE = {("ratio", "survival")}
 
 
 @dataclass(frozen=True)
