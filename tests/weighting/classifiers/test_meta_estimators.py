@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gbm_tailored as gt
 
-from ...helpers import confounded
+from ...helpers import SKLEARN_VERSION, confounded
 
 LGBM = gt.TailoredLGBMClassifier
 pytestmark = pytest.mark.filterwarnings("error::gbm_tailored.TailoredWarning")
@@ -63,9 +64,10 @@ def test_a_calibrator_gives_the_same_scores_wherever_it_runs(backend, frozen, da
         return calibrator.predict_proba(data.X)[:, 1]
 
     assert_array_equal(calibrated("logit", 1), calibrated("logit", 2))
+    reads_margins = SKLEARN_VERSION < (1, 10)  # Later calibrators read predict_proba.
     on_margins = []
     for n_jobs in (1, 2):
-        with pytest.warns(gt.RawMarginWarning, match='decision_scale="logit"'):
+        with pytest.warns(gt.RawMarginWarning, match='decision_scale="logit"') if reads_margins else nullcontext():
             on_margins.append(calibrated("margin", n_jobs))
     assert_array_equal(*on_margins)
 
