@@ -7,6 +7,7 @@ import pytest
 import xgboost
 
 import gbm_tailored as gt
+from gbm_tailored.plugin.boosters.xgb import installed_version
 
 from ..helpers import globals_named, reads_released_pickles
 from .answers import FOLDER, assert_as_recorded, fits_as_recorded, skip_if_scikit_learn_cannot_reuse, unpickle
@@ -101,6 +102,8 @@ def saved_booster(name):
     ],
 )
 def test_saved_boosters_predict_the_same(name, rule):
+    if "xgboost" in name and installed_version() < (3, 1):
+        pytest.skip("XGBoost before 3.1 loses the base_score of a later version's file, and these have no record")
     kind, booster = saved_booster(name)
     assert_as_recorded(name, questions.answers(name, (kind(rule), booster)))
 

@@ -22,7 +22,7 @@ from .clusters import QUICK, QUICK_LGBM, effect, from_parts, is_training, per_ro
 @pytest.mark.usefixtures("all_workers_train")
 @pytest.mark.parametrize("model", [QUICK, QUICK_LGBM], ids=["xgboost", "lightgbm"])
 def test_a_worker_killed_mid_fit_gives_a_clear_error_and_the_retry_works(client, monkeypatch, frame, model):
-    monkeypatch.setattr("gbm_tailored.studies.pipeline.outcome.model.MAX_ROUNDS", 20)  # Rounds are slow here.
+    monkeypatch.setattr("gbm_tailored.weighting.cross_fitting.backend.MAX_ROUNDS", 20)  # Rounds are slow here.
     victim, pid = next(iter(client.run(os.getpid).items()))
     endless = type(model)(n_estimators=10**6, regression_start=False)
     with ThreadPoolExecutor(1) as pool:
