@@ -90,7 +90,10 @@ def _training_set(library: str, rows: int) -> tuple[Any, np.ndarray]:
 
 
 def time_training(library: str, rows: int, rounds: int, threads: int, repeat: int) -> Records:
-    """Time the rounds on a large table, with trees of each booster's stock size."""
+    """Time the rounds on a large table, with trees of each booster's stock size.
+
+    The settings of `params` grow other trees, so native log-loss is also timed with those, in its own units.
+    """
     dataset, t = _training_set(library, rows)
     ours = probes.make_objective(library)
     swapped = probes.make_objective(library, base_rate=t.mean())
@@ -102,6 +105,7 @@ def time_training(library: str, rows: int, rounds: int, threads: int, repeat: in
     contenders = {
         NATIVE: Contender(trees | {"objective": probes.NATIVE[library]}),
         SWAP: Contender(trees, swapped),
+        "native log-loss, params": Contender(swapped.params(t) | trees | {"objective": probes.NATIVE[library]}),
         "ours, params": Contender(ours.params(t) | trees, ours),
         "ours, from make_rule": Contender(derived.params(t) | trees, derived),
         "NumPy logistic": Contender(trees, numpy_objectives.logistic),
